@@ -1,0 +1,28 @@
+"""The continuous wavelet transform and its exact inverse as PyTorch layers."""
+
+from . import functional
+from ._cwt import CWT
+from ._icwt import ICWT
+from ._multirate import MultirateCWT
+from ._scalogram import Scalogram
+from ._stream import Stream
+from ._wavelets import DOG, VR, Bump, Morlet, Morse, Paul, Ricker, Wavelet
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "CWT",
+    "DOG",
+    "ICWT",
+    "VR",
+    "Bump",
+    "Morlet",
+    "Morse",
+    "MultirateCWT",
+    "Paul",
+    "Ricker",
+    "Scalogram",
+    "Stream",
+    "Wavelet",
+    "functional",
+]

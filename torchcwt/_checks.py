@@ -1,0 +1,87 @@
+"""Checks on options and signals. Every message names the argument, its value and the remedy."""
+
+import math
+import numbers
+from collections.abc import Collection
+from typing import Any, TypeVar
+
+import numpy as np
+import torch
+from torch import Tensor
+
+_Name = TypeVar("_Name", bound=str)
+
+
+def _unwrap(value: Any) -> Any:
+    if isinstance(value, np.ndarray | np.generic | Tensor) and value.ndim == 0:
+        return value.item()
+    return value
+
+
+def number(name: str, value: Any, low: float = -math.inf, high: float = math.inf) -> float:
+    value = _unwrap(value)
+    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+        raise TypeError(f"{name}={value!r} is not a number; pass a float")
+    if not math.isfinite(value):
+        raise ValueError(f"{name}={value!r} is not finite; pass a finite number")
+    if not low <= float(value) <= high:
+        raise ValueError(f"{name}={value!r} is out of range; pass a value in [{low:g}, {high:g}]")
+    return float(value)
+
+
+def positive(name: str, value: Any) -> float:
+    result = number(name, value)
+    if result <= 0:
+        raise ValueError(f"{name}={_unwrap(value)!r} is not positive; pass a number above 0")
+    return result
+
+
+def count(name: str, value: Any, most: int = 2**40) -> int:
+    result = number(name, value)
+    if not result.is_integer() or not 1 <= result <= most:
+        limit = "1 or more" if most == 2**40 else f"1 to {most}"
+        raise ValueError(f"{name}={_unwrap(value)!r} is not valid; pass a whole number, {limit}")
+    return int(result)
+
+
+def flag(name: str, value: Any) -> bool:
+    value = _unwrap(value)
+    if value not in (True, False):
+        raise TypeError(f"{name}={value!r} is not a flag; pass True or False")
+    return bool(value)
+
+
+def choice(name: str, value: _Name, allowed: Collection[_Name]) -> _Name:
+    for option in allowed:
+        if isinstance(value, str) and value == option:
+            return option
+    raise ValueError(f"{name}={value!r} is unknown; pass one of {', '.join(map(repr, allowed))}")
+
+
+def floating(name: str, x: Tensor) -> Tensor:
+    """Return `x` in the precision it is computed in: double stays, all else becomes single."""
+    if not isinstance(x, Tensor):
+        raise TypeError(
+            f"{name} is a {type(x).__name__}, not a tensor; convert it with torch.as_tensor, "
+            "or call torchcwt.functional"
+        )
+    if x.dtype in (torch.float64, torch.complex128):
+        return x
+    return x.to(torch.complex64 if x.is_complex() else torch.float32)
+
+
+def real_dtype(x: Tensor) -> torch.dtype:
+    return torch.float64 if x.dtype in (torch.float64, torch.complex128) else torch.float32
+
+
+def finite(name: str, x: Tensor) -> None:
+    if x.is_meta:
+        return
+    bad = ~torch.isfinite(x)
+    if bad.any():
+        first = int(bad.flatten().byte().argmax())
+        place = tuple(int(i) for i in np.unravel_index(first, x.shape))
+        raise ValueError(
+            f"{name}{list(place)} is {x[place].item()}, the first of {int(bad.sum())} values that "
+            "are not finite; fill them in (torch.nan_to_num) or pass check_finite=False"
+        )

@@ -1,0 +1,1 @@
+"""Design the filter bank: its grid, normalisation, compensation rows and frame function."""

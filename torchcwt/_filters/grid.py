@@ -1,0 +1,132 @@
+"""From the options that choose rows to each row's frequency."""
+
+import math
+from typing import Any
+
+import numpy as np
+import torch
+
+from .. import _checks
+from .profile import Profile
+
+MOST_ROWS = 2**16
+_DEFAULT_OCTAVES = 7
+
+
+def row_frequencies(
+    profile: Profile,
+    sample_rate: float,
+    *,
+    f_min: float | None,
+    f_max: float | None,
+    n_scales: int | None,
+    voices_per_octave: float | None,
+    frequencies: Any,
+    scales: Any,
+) -> np.ndarray:
+    """The peak frequency of each wavelet row, in the unit of `sample_rate`."""
+    log_grid = {
+        "f_min": f_min,
+        "f_max": f_max,
+        "n_scales": n_scales,
+        "voices_per_octave": voices_per_octave,
+    }
+    given = [f"{name}={value!r}" for name, value in log_grid.items() if value is not None]
+    if frequencies is None and scales is None:
+        result = _log_grid(profile, sample_rate, f_min, f_max, n_scales, voices_per_octave)
+        name = "f_min"
+    else:
+        name = "scales" if frequencies is None else "frequencies"
+        if given or (frequencies is not None and scales is not None):
+            other = given[0] if given else "scales"
+            raise ValueError(f"{name} and {other} both choose the rows; leave out one of them")
+        result = _explicit(name, scales if frequencies is None else frequencies)
+        if frequencies is None:
+            result = profile.peak / (2 * math.pi * result)
+        else:
+            _check_nyquist(f"frequencies[{result.argmax()}]", float(result.max()), sample_rate)
+    extreme = result[abs(np.log(result / sample_rate)).argmax()]
+    if not 1e-30 < extreme / sample_rate < 1e6:
+        raise ValueError(
+            f"{name} puts a row at frequency {extreme:g}, out of all proportion to "
+            f"sample_rate={sample_rate:g}; give both in the same unit"
+        )
+    return result
+
+
+def _log_grid(
+    profile: Profile,
+    sample_rate: float,
+    f_min: float | None,
+    f_max: float | None,
+    n_scales: int | None,
+    voices: float | None,
+) -> np.ndarray:
+    if f_max is None:  # As high as fits under Nyquist, but some spectra hardly fall.
+        top = sample_rate * max(0.5 / profile.band("wavelet", 1e-3)[1], 0.1)
+    else:
+        top = _checks.positive("f_max", f_max)
+        _check_nyquist("f_max", top, sample_rate)
+    bottom = top / 2**_DEFAULT_OCTAVES if f_min is None else _checks.positive("f_min", f_min)
+    if bottom > top:
+        _check_nyquist("f_min", bottom, sample_rate)
+        origin = " (its default for this wavelet)" if f_max is None else ""
+        raise ValueError(
+            f"f_min={bottom:g} is above f_max={top:g}{origin}; lower f_min or raise f_max"
+        )
+    if n_scales is not None and voices is not None:
+        raise ValueError(
+            f"n_scales={n_scales!r} and voices_per_octave={voices!r} both set the number of rows; "
+            "leave out one of them"
+        )
+    if n_scales is not None:
+        rows = _checks.count("n_scales", n_scales, MOST_ROWS)
+    else:
+        if voices is None:
+            voices = max(8, math.ceil(1 / profile.width))
+        steps = _checks.positive("voices_per_octave", voices) * math.log2(top / bottom)
+        if steps >= MOST_ROWS:
+            raise ValueError(
+                f"voices_per_octave={voices!r} from f_min={bottom:g} to f_max={top:g} asks for "
+                f"{steps:.3g} rows, and the limit is {MOST_ROWS}; use fewer or a narrower band"
+            )
+        rows = math.ceil(steps - 1e-9) + 1
+    if bottom == top and rows > 1:
+        raise ValueError(
+            f"f_min={bottom:g} equals f_max, which leaves no band for n_scales={rows}; "
+            "widen the band or pass n_scales=1"
+        )
+    return np.geomspace(top, bottom, rows)
+
+
+def _check_nyquist(name: str, frequency: float, sample_rate: float) -> None:
+    if frequency > sample_rate / 2 * (1 + 1e-12):
+        raise ValueError(
+            f"{name}={frequency:g} is above the Nyquist frequency {sample_rate / 2:g} of "
+            f"sample_rate={sample_rate:g}; lower it, or set sample_rate to the recording's"
+        )
+
+
+def _explicit(name: str, values: Any) -> np.ndarray:
+    if isinstance(values, torch.Tensor):
+        values = values.tolist()
+    if isinstance(values, range) and len(values) > MOST_ROWS:
+        shape: tuple[int, ...] = (len(values),)
+    else:
+        shape = (array := np.atleast_1d(values)).shape
+    if len(shape) != 1 or not 1 <= shape[0] <= MOST_ROWS:
+        raise ValueError(f"{name} has shape {shape}; pass a flat list of 1 to {MOST_ROWS} numbers")
+    if array.dtype.kind not in "iuf":
+        raise TypeError(f"{name}={values!r} is not a list of real numbers; pass floats")
+    bad = np.flatnonzero(~(np.isfinite(array) & (array > 0)))
+    if len(bad):
+        raise ValueError(f"{name}[{bad[0]}]={array[bad[0]]:g} is not valid; pass numbers above 0")
+    return array.astype(np.float64)
+
+
+def trapezoid_steps(frequencies: np.ndarray, width: float) -> np.ndarray:
+    """Each row's share of the integral over da / a. A lone frequency stands for its own band."""
+    levels, index, repeats = np.unique(np.log(frequencies), return_inverse=True, return_counts=True)
+    gaps = np.diff(levels)
+    steps = (np.append(gaps, 0) + np.append(0, gaps)) / 2 if len(gaps) else np.array([width])
+    return (steps / repeats)[index]
