@@ -3,8 +3,10 @@
 from . import functional
 from ._cwt import CWT
 from ._icwt import ICWT
+from ._loss import ScalogramLoss
 from ._multirate import MultirateCWT
 from ._scalogram import Scalogram
+from ._shrinkage import Shrinkage
 from ._stream import Stream
 from ._wavelets import DOG, VR, Bump, Morlet, Morse, Paul, Ricker, Wavelet
 
@@ -22,6 +24,8 @@ __all__ = [
     "Paul",
     "Ricker",
     "Scalogram",
+    "ScalogramLoss",
+    "Shrinkage",
     "Stream",
     "Wavelet",
     "functional",

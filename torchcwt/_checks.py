@@ -2,7 +2,7 @@
 
 import math
 import numbers
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from typing import Any, TypeVar
 
 import numpy as np
@@ -68,6 +68,32 @@ def floating(name: str, x: Tensor) -> Tensor:
     if x.dtype in (torch.float64, torch.complex128):
         return x
     return x.to(torch.complex64 if x.is_complex() else torch.float32)
+
+
+def with_rows(name: str, c: Any, rows: tuple[int, ...]) -> Tensor:
+    """Return `c` as `floating` does, if its axes before the last are `rows`."""
+    c = floating(name, c)
+    if tuple(c.shape[-len(rows) - 1 : -1]) != rows:
+        raise ValueError(
+            f"{name} has shape {tuple(c.shape)}, but the layer has {rows[-1]} rows there; pass "
+            f"(..., {', '.join(map(str, rows))}, columns), with zeros for rows to leave out"
+        )
+    return c
+
+
+def bands(given: Any, rows: Sequence[int]) -> list[Tensor]:
+    """Check the output of a multirate layer."""
+    if not isinstance(given, tuple | list) or len(given) != len(rows):
+        got = f"{len(given)} bands" if isinstance(given, tuple | list) else "not a tuple"
+        raise ValueError(f"coefficients is {got}; pass the {len(rows)} that the layer returned")
+    checked = [with_rows(f"coefficients[{i}]", given[i], (n,)) for i, n in enumerate(rows)]
+    for i, band in enumerate(checked):
+        if band.shape[:-2] != checked[0].shape[:-2] or band.dtype != checked[0].dtype:
+            raise ValueError(
+                f"coefficients[{i}] is {band.dtype} {tuple(band.shape)}, unlike the first band "
+                f"({checked[0].dtype} {tuple(checked[0].shape)}); give all one dtype and batch"
+            )
+    return checked
 
 
 def real_dtype(x: Tensor) -> torch.dtype:

@@ -78,7 +78,7 @@ class CWT(UniformTransform):
 
         With `compensate=False` the first and the last have no rows.
         """
-        self._check_rows("coefficients", coefficients, len(self._row_range))
+        _checks.with_rows("coefficients", coefficients, (len(self._row_range),))
         extra, count = int(self.compensate), self._bank.design.count
         spans = (0, extra), (extra, count), (extra + count, extra)
         return Parts(*(coefficients.narrow(-2, *span) for span in spans))

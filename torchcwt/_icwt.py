@@ -10,7 +10,7 @@ from torch import Tensor, nn
 from . import _checks, _plan
 from ._cache import Cache, cached, isolated
 from ._cwt import CWT
-from ._engine.linear import synthesise
+from ._engine.autograd import synthesise
 from ._engine.solve import System, solve
 from ._filters.design import Rows
 from ._multirate import MultirateCWT
@@ -76,7 +76,8 @@ class ICWT(nn.Module):
         """
         layer = self.transform
         if isinstance(layer, MultirateCWT):
-            bands = self._checked_bands(coefficients, layer.band_rows)
+            given = enumerate(_checks.bands(coefficients, layer.band_rows))
+            bands = [self._checked(f"coefficients[{i}]", c, c.shape[-2]) for i, c in given]
             if length is None and layer.signal_length is None:
                 raise ValueError("length=None, and multirate bands do not tell it; pass length=T")
             length = layer.signal_length if length is None else length
@@ -124,8 +125,8 @@ class ICWT(nn.Module):
         return condition
 
     def _checked(self, name: str, c: Any, rows: int) -> Tensor:
-        layer, c = self.transform, _checks.floating(name, c)
-        layer._check_rows(name, c, rows)
+        layer = self.transform
+        c = _checks.with_rows(name, c, (2, rows) if layer.negative_scales else (rows,))
         if layer._bank.design.profile.analytic and not c.is_complex():
             raise ValueError(
                 f"{name} is real ({c.dtype}), but {layer.wavelet!r} gives complex coefficients; "
@@ -134,19 +135,6 @@ class ICWT(nn.Module):
         if layer.check_finite:
             _checks.finite(name, c)
         return c
-
-    def _checked_bands(self, bands: Any, rows: Sequence[int]) -> list[Tensor]:
-        if not isinstance(bands, tuple | list) or len(bands) != len(rows):
-            got = f"{len(bands)} bands" if isinstance(bands, tuple | list) else "one tensor"
-            raise ValueError(f"coefficients is {got}; pass the {len(rows)} that the layer returned")
-        checked = [self._checked(f"coefficients[{i}]", bands[i], n) for i, n in enumerate(rows)]
-        for i, band in enumerate(checked):
-            if band.shape[:-2] != checked[0].shape[:-2] or band.dtype != checked[0].dtype:
-                raise ValueError(
-                    f"coefficients[{i}] is {band.dtype} {tuple(band.shape)}, unlike the first band "
-                    f"({checked[0].dtype} {tuple(checked[0].shape)}); give all one dtype and batch"
-                )
-        return checked
 
     def _length(self, columns: int) -> int:
         layer = self.transform
@@ -199,9 +187,7 @@ class ICWT(nn.Module):
         weight, dual = self._dual(kind, size, rows, setting)
         filters, weighted = self._filters(plan, rows, weight)
         period = plan.program.period
-        y = synthesise(
-            plan.program, weighted, [c.to(dtype) for c in outputs], fixed=not layer.learn
-        )
+        y = synthesise(plan.program, weighted, [c.to(dtype) for c in outputs])
 
         def extend(x: Tensor) -> Tensor:
             return layer._extend(x, period)

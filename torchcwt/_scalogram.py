@@ -6,13 +6,14 @@ from functools import cache
 from itertools import groupby
 from typing import Any, Unpack
 
+import numpy as np
 import torch
 import torch.nn.functional as F
 from torch import Tensor
 
 from . import _checks, _plan
 from ._engine.layout import Shifts
-from ._engine.linear import no_autocast
+from ._engine.autograd import no_autocast
 from ._filters.extents import extents
 from ._plan import Plan, Request, Setting
 from ._transform import Extent, Options
@@ -97,12 +98,21 @@ class Scalogram(UniformTransform):
         if step is None:
             return self._compute(x, "signal", length)
         origin, frames = self._origin_and_columns(length)
-        blocks = []
-        for first in range(0, frames, step):
+
+        def block(first: int) -> Tensor:
             start = origin + first * self.hop_length - self._margins[0]
             window = self._extended(x, start, start + self._window_length(step))
-            blocks.append(self._window(window, frames - first, step))
-        return torch.cat(blocks, -1)
+            return self._window(window, frames - first, step)
+
+        head, rest = block(0), range(step, frames, step)
+        if head.requires_grad:  # Assigning would copy the whole gradient once for each block.
+            return torch.cat([head, *map(block, rest)], -1)
+        result = F.pad(
+            head, (0, frames - step)
+        )  # Thousands of kept blocks would splinter the heap.
+        for first in rest:
+            result[..., first : first + step] = block(first)
+        return result
 
     def _extended(self, x: Tensor, start: int, stop: int) -> Tensor:
         """A stretch of the extended signal that passes each end by less than its length."""
@@ -116,10 +126,16 @@ class Scalogram(UniformTransform):
         return torch.cat([x[..., :before].flip(-1), inside, x[..., length - after :].flip(-1)], -1)
 
     def _request(self, extent: Extent, rows: range, setting: Setting) -> Request:
-        # |W|^2 is as wide in frequency as the band of W, or twice as wide if W is real. It is
-        # sampled fast enough that none of it aliases into the main lobe of the window.
-        low, high = extents(self._bank.design, setting.cell, 1e-3, timed=False)[:2]
-        spread = (high - low if self._bank.design.profile.analytic else 2 * high)[1:-1]
+        # |W|^2 is made of beats between two frequencies of the band, and for a real W also of their
+        # sums. It is sampled so fast that no beat above 1e-4 aliases into the window's main lobe.
+        design = self._bank.design
+        core, band, skirt = (
+            extents(design, setting.cell, t, timed=False) for t in (0.5, 1e-2, 1e-4)
+        )
+        if design.profile.analytic:
+            spread = np.maximum(band.high - band.low, skirt.high - core.low)[1:-1]
+        else:
+            spread = np.maximum(2 * band.high, skirt.high + core.high)[1:-1]
         wanted = (spread * self.hop_length + 4).tolist()
         rates = [_points_per_hop(math.ceil(n), self.hop_length, self.causal) for n in wanted]
         first = Fraction(extent.origin - self._overhang[0] - 1)
@@ -140,33 +156,32 @@ class Scalogram(UniformTransform):
         windows = []
         for spacing in spacings.values():
             rate = round(self.hop_length / spacing)
-            halves = torch.hann_window(2 * rate, dtype=torch.float64).view(2, rate).T / rate
+            halves = torch.hann_window(2 * rate, dtype=torch.float64).view(2, rate) / rate
             if plan.program.complex_output:  # The real and imaginary parts lie side by side.
-                halves = halves.repeat_interleave(2, 0)
-            windows.append(halves.contiguous().to(dtype).to(device))
+                halves = halves.repeat_interleave(2, 1)
+            windows.append(halves.to(dtype).to(device))
         return plan._replace(tables=tuple(windows))
 
     def _finish(self, outputs: list[Tensor], plan: Plan) -> Tensor:
         pooled = []
         for output, window in zip(outputs, plan.tables, strict=True):
-            if plan.program.complex_output:
-                squares = torch.view_as_real(output).flatten(-2).square()
-            else:
-                squares = (
-                    torch.view_as_real(output).square().sum(-1)
-                    if output.is_complex()
-                    else output.square()
-                )
-            with no_autocast(squares):
-                pooled.append(
-                    squares.unflatten(-1, (squares.shape[-1] // len(window), -1)) @ window
-                )
+            squares = _square(torch.view_as_real(output) if output.is_complex() else output)
+            if output.is_complex():
+                squares = squares.flatten(-2) if plan.program.complex_output else squares.sum(-1)
+            hops = squares.unflatten(-1, (squares.shape[-1] // window.shape[1], window.shape[1]))
+            with no_autocast(hops):
+                pooled.append(F.linear(hops, window))
         halves = torch.cat(pooled, -3)
         frames = halves[..., :-1, 0] + halves[..., 1:, 1]
         if self.power != 2:  # A root has no finite slope at 0.
             floor = 1e-30 if frames.dtype == torch.float32 else 1e-200
             frames = torch.where(frames <= floor, 0, frames.clamp(min=floor) ** (self.power / 2))
         return (frames + self.eps).log() if self.log else frames
+
+
+def _square(x: Tensor) -> Tensor:
+    # The backward of this is one pass over memory, and that of `square` is three.
+    return F.mse_loss(x, x.new_zeros(()).expand_as(x), reduction="none")
 
 
 @cache

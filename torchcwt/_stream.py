@@ -204,8 +204,9 @@ class InverseStream(Stream):
 
 
 def _round_up(count: int) -> int:
-    """To a power of two, so that chunks of all sizes share a few plans."""
-    return 1 << (count - 1).bit_length()
+    """To 2^k or 3 * 2^k, so that chunks of all sizes share a few plans."""
+    power = 1 << (count - 1).bit_length()
+    return 3 * power // 4 if 3 * power >= 4 * count else power
 
 
 def _dual_reach(layer: "Transform") -> int:

@@ -13,7 +13,7 @@ from torch import Tensor, nn
 from . import _checks, _plan
 from ._cache import Cache, cached, isolated
 from ._engine.layout import Shifts
-from ._engine.linear import analyse, tracing
+from ._engine.autograd import analyse, tracing
 from ._engine.planner import fast_length
 from ._filters import causal as causal_rows
 from ._filters.bank import Constants, FilterBank
@@ -322,14 +322,6 @@ class Transform(nn.Module):
             _checks.finite(name, x)
         return x
 
-    def _check_rows(self, name: str, c: Tensor, rows: int) -> None:
-        wanted = (2, rows) if self.negative_scales else (rows,)
-        if tuple(c.shape[-len(wanted) - 1 : -1]) != wanted:
-            raise ValueError(
-                f"{name} has shape {tuple(c.shape)}, but {self!r} gives {rows} rows; pass "
-                f"(..., {', '.join(map(str, wanted))}, columns), with zeros for rows to leave out"
-            )
-
     def _no_columns(self, x: Tensor) -> Tensor:
         """The output for `x`, were it to have no columns."""
         signs = [2] if self.negative_scales else []
@@ -356,7 +348,7 @@ class Transform(nn.Module):
         plan = cached(self, "_build_plan", kind, size, self.compensate, *setting)
         filters = _plan.filters_of(self._bank, self._rows(setting.home), plan)
         period = self._extend(signals, plan.program.period, kind)
-        outputs = analyse(plan.program, filters, period, fixed=not self.learn)
+        outputs = analyse(plan.program, filters, period)
         return self._finish([self._arrange(output, x) for output in outputs], plan)
 
     def _finish(self, outputs: list[Tensor], plan: Plan) -> Any:

@@ -6,13 +6,12 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
-import torch.nn.functional as F
-from scipy import special
 from torch import Tensor
 
-from .._cyclic import overlap_add, take, wrap
+from .._cyclic import take, wrap
+from .interpolation import kaiser_spectrum, kaiser_tile, tile_of
 from .layout import Frames, Layout
-from .planner import fast_length, tile_of
+from .planner import fast_length
 
 
 class Group(NamedTuple):
@@ -60,8 +59,8 @@ def prepare(
         halves = constant(weights)
     if factor > 1:
         centre = 0.0 if need.real else (low + (width - 1) / 2) / points
-        kernel = constant(_kaiser_tile(factor, taps, centre, need.real))
-        twiddle /= _kaiser_spectrum(bins / points - centre, taps)
+        kernel = constant(kaiser_tile(factor, taps, centre, need.real))
+        twiddle /= kaiser_spectrum(bins / points - centre, taps)
     rows, columns_out = need.stop - need.start, need.shifts.columns
     sizes = low, width, points, keep, tile_of(factor)
     group = Group(need.output, rows, columns_out, need.real, frames, *sizes, halves, chirps, kernel)
@@ -75,25 +74,6 @@ def _phasor(index: np.ndarray, turns: Fraction) -> np.ndarray:
         return np.ones(index.shape, complex)
     angle = (index % period * (turns.numerator % period) % period) * (2 * math.pi / period)
     return np.exp(1j * angle)
-
-
-def _kaiser_beta(taps: int) -> float:
-    # The choice for twofold oversampling in Beatty, Nishimura and Pauly (2005).
-    return math.pi * math.sqrt((0.75 * taps) ** 2 - 0.8)
-
-
-def _kaiser_tile(factor: int, taps: int, centre: float, real: bool) -> np.ndarray:
-    tile, beta = tile_of(factor), _kaiser_beta(taps)
-    lag = np.arange(tile * factor) / factor + (taps // 2 - 1) - np.arange(tile + taps - 1)[:, None]
-    room = 1 - (2 * lag / taps) ** 2
-    kernel = np.where(room > 0, special.i0(beta * np.sqrt(room.clip(0))), 0) / special.i0(beta)
-    return kernel if real else kernel * np.exp(2j * math.pi * centre * lag)
-
-
-def _kaiser_spectrum(frequency: np.ndarray, taps: int) -> np.ndarray:
-    beta = _kaiser_beta(taps)
-    root = np.sqrt(beta**2 - (math.pi * taps * frequency) ** 2)
-    return taps * np.sinh(root) / root / special.i0(beta)
 
 
 def sample(group: Group, band: Tensor) -> Tensor:
@@ -121,40 +101,11 @@ def unsample(group: Group, points: Tensor) -> Tensor:
     return take(transform(wrap(points, 0, group.points)), group.low, group.width)
 
 
-def segment(group: Group, points: Tensor) -> Tensor:
-    """(..., points) to (..., segments, keep), with zeros after the end."""
-    missing = group.frames.segments * group.keep - points.shape[-1]
-    padded = F.pad(points, (0, missing)) if missing else points
-    return padded.unflatten(-1, (group.frames.segments, group.keep))
-
-
-def interpolate(kernel: Tensor, tile: int, points: Tensor, out: Tensor) -> None:
-    """Fill `out` (batch, rows, columns) from `points` (batch, rows, points) at a lower rate."""
-    inner, width = kernel.shape
-    tiles = -(-out.shape[-1] // width)
-    read = points.unfold(-1, inner, tile)[..., :tiles, :].reshape(-1, inner)
-    if (
-        out.is_complex()
-        and out.dtype == kernel.dtype
-        and out.shape[-1] % width == 0
-        and out.is_contiguous()
-    ):
-        torch.mm(read, kernel, out=out.view(-1, width))
-    else:
-        out.copy_(_product(read, kernel).view(*out.shape[:2], -1)[..., : out.shape[-1]])
-
-
-def decimate(kernel: Tensor, tile: int, columns: Tensor) -> Tensor:
-    """The adjoint of `interpolate`."""
-    inner, width = kernel.shape
-    missing = -columns.shape[-1] % width
-    padded = F.pad(columns, (0, missing)) if missing else columns
-    read = _product(padded.reshape(-1, width), kernel.mH.resolve_conj())
-    return overlap_add(read.view(*columns.shape[:2], -1, inner), tile)
-
-
-def _product(a: Tensor, b: Tensor) -> Tensor:
-    # torch.set_float32_matmul_precision lets real products run in bfloat16, even on a CPU.
-    if a.dtype == torch.float32 and torch.backends.mkldnn.matmul.fp32_precision in ("bf16", "tf32"):
-        return (a.double() @ b.double()).float()
-    return a @ b
+def padding(group: Group) -> tuple[int, int]:
+    """Where `sample` puts the band among zeros, and how long it makes the whole."""
+    if group.chirps is not None:
+        return 0, len(group.chirps[0])
+    if group.halves is not None:
+        return group.low, len(group.halves)
+    start = group.low % group.points
+    return start, -(-(start + group.width) // group.points) * group.points

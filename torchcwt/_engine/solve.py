@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .linear import analyse, merge_batch, synthesise
+from .autograd import analyse, members, merge_batch, or_zeros, synthesise
 from .program import Program
 
 _TOLERANCE = {torch.float32: 2e-7, torch.float64: 1e-14}
@@ -24,11 +24,11 @@ class System:
     restrict: Callable[[Tensor], Tensor]  # The adjoint of `extend`.
     precondition: Callable[[Tensor, Tensor], Tensor]  # Takes a signal and 1 / S.
 
-    def __call__(self, filters: Sequence[Tensor], x: Tensor, *, fixed: bool) -> Tensor:
+    def __call__(self, filters: Sequence[Tensor], x: Tensor) -> Tensor:
         """`filters` holds those of the analysis and then those of the synthesis."""
         half = len(filters) // 2
-        outputs = analyse(self.program, filters[:half], self.extend(x), fixed=fixed)
-        return self.restrict(synthesise(self.program, filters[half:], outputs, fixed=fixed))
+        outputs = analyse(self.program, filters[:half], self.extend(x))
+        return self.restrict(synthesise(self.program, filters[half:], outputs))
 
 
 def solve(system: System, filters: Sequence[Tensor], dual: Tensor, right: Tensor) -> Tensor:
@@ -44,7 +44,7 @@ class _Solve(torch.autograd.Function):
         if right.is_meta:
             return torch.empty_like(right)
         return _conjugate_gradients(
-            lambda x: system(filters, x, fixed=True), lambda r: system.precondition(r, dual), right
+            lambda x: system(filters, x), lambda r: system.precondition(r, dual), right
         )
 
     @staticmethod
@@ -64,7 +64,7 @@ class _Solve(torch.autograd.Function):
         adjoint = solve(ctx.system, filters, dual, grads[0])
         if not ctx.learned:
             return None, None, adjoint, *nothing
-        pull = torch.func.vjp(lambda *f: ctx.system(f, x, fixed=False), *filters)[1]
+        pull = torch.func.vjp(lambda *f: ctx.system(f, x), *filters)[1]
         return None, None, adjoint, *pull(-adjoint)
 
     @staticmethod
@@ -72,11 +72,10 @@ class _Solve(torch.autograd.Function):
         dual, x, *filters = ctx.saved_tensors
         right = torch.zeros_like(x) if tangents[2] is None else tangents[2]
         if any(t is not None for t in tangents[3:]):
-            pairs = zip(filters, tangents[3:], strict=True)
-            moved = [torch.zeros_like(f) if t is None else t for f, t in pairs]
+            moved = or_zeros(tangents[3:], filters)
             half = len(filters) // 2  # The system is linear in each half.
             for varied in (moved[:half] + filters[half:], filters[:half] + moved[half:]):
-                right = right - ctx.system(varied, x, fixed=False)
+                right = right - ctx.system(varied, x)
         return solve(ctx.system, filters, dual, right)
 
     @staticmethod
@@ -86,11 +85,7 @@ class _Solve(torch.autograd.Function):
         if all(d is None for d in (dims[1], *dims[3:])):
             merged = solve(system, filters, dual, merge_batch(right, dims[2], size))
             return merged.unflatten(0, (size, -1)), 0
-        members = [
-            [t if d is None else t.select(d, i) for t, d in zip(inputs, dims, strict=True)]
-            for i in range(size)
-        ]
-        return torch.stack([_Solve.apply(*member) for member in members]), 0
+        return torch.stack([_Solve.apply(*member) for member in members(inputs, dims, size)]), 0
 
 
 def _conjugate_gradients(

@@ -110,10 +110,42 @@ class FilterBank(StoredModule):
         with torch.no_grad():
             if not self.causal:
                 return np.stack(unbounded(self.design, self._cell(), tolerance)[2:4])
-            taps = self.rows(self.constants(torch.device("cpu")) if self.learn else None).taps
+            taps = self._snapshot().taps
             tails = [row.abs().square().flip(0).cumsum(0) for row in taps or ()]
             behind = [int((tail > tolerance**2 * tail[-1]).sum()) - 1 for tail in tails]
             return np.array([behind, [0] * len(behind)], float)
+
+    @torch.no_grad()
+    def shares(self) -> tuple[Tensor, Tensor]:
+        """Log-spaced frequencies, and on them every row's term of the frame function."""
+        power, omega = self._power()
+        terms = power * self._snapshot().weight[:, None]
+        terms[1:-1] /= 2 if self.design.profile.analytic else 1
+        return omega, terms
+
+    @torch.no_grad()
+    def white_noise(self) -> tuple[np.ndarray, np.ndarray]:
+        """Each row's root mean square for unit white noise, and its share of that noise's band."""
+        (power, omega), design = self._power(), self.design
+        # The first point also stands for all that is below it, which only the scaling row passes.
+        area = torch.trapezoid(power, omega) + power[:, 0] * omega[0]
+        sides = np.array([2 if design.is_real(row) else 1 for row in range(len(area))])
+        mean = (area.numpy() * sides / (2 * math.pi)).clip(1e-300)
+        return np.sqrt(mean), mean * self._snapshot().weight.numpy()
+
+    def _power(self) -> tuple[Tensor, Tensor]:
+        design, rows, omega = self.design, self._snapshot(), self.design.grid()[0]
+        residual = design.compensation("residual", omega)
+        if rows.coverage is not None:
+            residual += design.edge_gain["residual"] * filling(rows.coverage)
+        wavelets = design.wavelets(rows, slice(None), omega).abs()
+        return torch.vstack([residual, wavelets, design.compensation("scaling", omega)]) ** 2, omega
+
+    def _snapshot(self) -> Rows:
+        """The rows now, on the CPU."""
+        if not self.learn or any(p.is_meta for p in self.offsets().values()):
+            return self.initial
+        return self.rows(self.constants(torch.device("cpu")))
 
     def bins(
         self,

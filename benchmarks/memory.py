@@ -1,0 +1,39 @@
+"""Peak memory, each case in a process of its own: `python -m benchmarks.memory CASE`. Linux only."""
+
+import json
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import torch
+
+from torchcwt import CWT, Scalogram
+
+from .workloads import AUDIO, LONG
+
+
+def measure(case: str) -> dict[str, float]:
+    """The `extra` bytes at the peak beyond the input, the `output` bytes, and the `seconds`."""
+    command = [sys.executable, "-m", "benchmarks.memory", case]
+    return json.loads(subprocess.run(command, capture_output=True, check=True).stdout)
+
+
+def _status(field: str) -> int:
+    lines = Path("/proc/self/status").read_text().splitlines()
+    return next(int(line.split()[1]) * 1024 for line in lines if line.startswith(field))
+
+
+def _main(case: str) -> None:
+    x = torch.randn(1_000_000 if case == "million" else 3600 * int(AUDIO.rate))
+    before, start = _status("VmRSS"), time.perf_counter()
+    if case == "million":
+        output = CWT(**{**LONG.options, "n_scales": 150})(x)
+    else:
+        output = Scalogram(hop_length=160, **AUDIO.options)(x)
+    seconds, extra = time.perf_counter() - start, _status("VmHWM") - before
+    print(json.dumps({"extra": extra, "output": output.nbytes, "seconds": seconds}))
+
+
+if __name__ == "__main__":
+    _main(sys.argv[1])

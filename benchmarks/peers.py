@@ -1,0 +1,96 @@
+"""The other libraries, given the same wavelet width and rows where they allow it.
+
+Each function does the set-up and returns the call to time, which allocates its own output.
+"""
+
+import math
+import warnings
+from collections.abc import Callable
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .timing import Run
+from .workloads import OMEGA0, Workload
+
+_CMOR = f"cmor2.0-{OMEGA0 / (2 * math.pi)}"
+
+
+def fcwt(work: Workload, x: Tensor, threads: int) -> Run:
+    import fcwt
+
+    wavelet, signals = fcwt.Morlet(OMEGA0 / (2 * math.pi)), x.cpu().numpy()
+    band = int(work.rate), work.f_min, work.f_max, work.rows
+    scales = fcwt.Scales(wavelet, fcwt.FCWT_LOGSCALES, *band)
+    engine = fcwt.FCWT(wavelet, threads, False, True)
+
+    def run() -> object:
+        out = np.empty((work.batch, work.rows, work.samples), np.complex64)
+        for signal, rows in zip(signals, out, strict=True):
+            engine.cwt(signal, scales, rows)
+        return out, wavelet  # The engine holds only a raw pointer to the wavelet.
+
+    return run
+
+
+def ssqueezepy(work: Workload, x: Tensor) -> Run:
+    import ssqueezepy
+
+    wavelet = ssqueezepy.Wavelet(("morlet", {"mu": OMEGA0, "dtype": "float32"}))
+    signals = x.cpu().numpy()
+    return lambda: ssqueezepy.cwt(signals, wavelet, scales=work.scales, padtype=None)
+
+
+def pywavelets(work: Workload, x: Tensor) -> Run:
+    import pywt
+
+    signals = x.cpu().numpy()
+    return lambda: pywt.cwt(signals, work.scales, _CMOR, method="fft")
+
+
+def ptwt(work: Workload, x: Tensor) -> Run:
+    import ptwt
+
+    return lambda: ptwt.cwt(x, work.scales, _CMOR)
+
+
+def dense(work: Workload, x: Tensor) -> Run:
+    filters = work.filters(work.samples).float().to(x.device)
+    return lambda: torch.fft.ifft(torch.fft.fft(x)[:, None] * filters)
+
+
+def floor(work: Workload, x: Tensor) -> Run:
+    """Allocating the output the fastest way known, and writing it once."""
+    shape = work.batch, work.rows, work.samples
+    if x.device.type != "cpu":
+        return lambda: torch.ones(shape, dtype=torch.complex64, device=x.device)
+    return lambda: torch.from_numpy(np.empty(shape, np.complex64)).fill_(1)
+
+
+def dense_round_trip(filters: Tensor) -> Callable[[Tensor], Tensor]:
+    """Analysis and synthesis with real filters (rows, T), left to autograd."""
+    power = filters.square().sum(0)
+    dual = 2 * filters / (power + power.flip(0).roll(1))
+
+    def round_trip(x: Tensor) -> Tensor:
+        coefficients = torch.fft.ifft(torch.fft.fft(x)[:, None] * filters)
+        return torch.fft.ifft((torch.fft.fft(coefficients) * dual).sum(1)).real
+
+    return round_trip
+
+
+def nnaudio(work: Workload, hop: int) -> torch.nn.Module:
+    from nnAudio.features import CQT1992v2
+
+    with warnings.catch_warnings(action="ignore"):
+        return CQT1992v2(
+            work.rate, hop, work.f_min, n_bins=work.rows, bins_per_octave=14, verbose=False
+        )
+
+
+def kymatio(work: Workload, hop: int) -> torch.nn.Module:
+    from kymatio.scattering1d.frontend.torch_frontend import ScatteringTorch1D
+
+    with warnings.catch_warnings(action="ignore"):
+        return ScatteringTorch1D(J=int(math.log2(hop)), shape=work.samples, Q=14, max_order=1)

@@ -1,0 +1,150 @@
+"""Pictures of coefficients and of filter banks. These need Matplotlib: the `plot` extra."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from . import _checks
+from ._cwt import CWT
+from ._multirate import MultirateCWT
+from ._scalogram import Scalogram
+
+try:
+    from matplotlib import ticker
+    from matplotlib.axes import Axes
+except ImportError as error:
+    raise ImportError("torchcwt.plot needs Matplotlib; run `pip install matplotlib`") from error
+
+__all__ = ["filter_bank", "scalogram"]
+
+_Layer = CWT | Scalogram | MultirateCWT
+_MOST_COLUMNS = 2000  # Beyond this, each column drawn is the largest of several.
+
+
+@torch.no_grad()
+def scalogram(
+    layer: _Layer,
+    output: Tensor | np.ndarray | Sequence[Tensor],
+    *,
+    length: int | None = None,
+    dynamic_range: float = 60.0,
+    cone: bool = True,
+    ax: Axes | None = None,
+) -> Axes:
+    """Draw the wavelet rows in decibels over time and log frequency, with a colour bar.
+
+    Args:
+        layer: The layer that made `output`.
+        output: Its output for one signal.
+        length: The signal's number of samples. Only a `MultirateCWT` needs it.
+        dynamic_range: Decibels shown below the largest value.
+        cone: Veil the part that the signal's ends reach.
+        ax: Where to draw. By default a new figure.
+    """
+    dynamic_range = _checks.positive("dynamic_range", dynamic_range)
+    if isinstance(layer, MultirateCWT):
+        length = _checks.count("length", length or layer.signal_length)
+        times, decibels = _multirate_image(layer, _checks.bands(output, layer.band_rows), length)
+    else:
+        values = _one_signal(torch.as_tensor(output), len(layer._row_range))
+        padding = sum(layer._bank.support) if layer.boundary == "full" else 0
+        length = length or math.floor(values.shape[-1] * layer._spacing) - padding
+        times, decibels = layer.times(length), _decibels(layer, values)
+        if len(times) != values.shape[-1]:
+            raise ValueError(
+                f"length={length} gives {len(times)} columns, but output has {values.shape[-1]}; "
+                "pass the length of the signal that was transformed"
+            )
+    step = math.ceil(len(times) / _MOST_COLUMNS)
+    decibels = F.max_pool1d(decibels, step, ceil_mode=True)
+    spacing = float(times[1] - times[0]) if len(times) > 1 else 1 / layer.sample_rate
+    time_edges = float(times[0]) + spacing * (step * np.arange(decibels.shape[-1] + 1) - 0.5)
+    frequencies, order = layer.frequencies.cpu().sort()
+    top = float(decibels.nan_to_num(-math.inf).max().clamp(min=-300))
+
+    ax = _axes(ax)
+    image = decibels[order].clamp(min=top - dynamic_range).numpy()
+    edges = _log_edges(frequencies.numpy())
+    mesh = ax.pcolormesh(time_edges, edges, image, vmin=top - dynamic_range, vmax=top, cmap="magma")
+    mesh.set_rasterized(True)
+    ax.figure.colorbar(mesh, ax=ax, label="level (dB)", pad=0.01)
+    if cone:
+        # Where the first and the last sample have faded by e^2 in power, for a Morlet wavelet.
+        behind, ahead = layer._bank.sides(0.15)[:, 1:-1][:, order.numpy()] / layer.sample_rate
+        heights, end = np.repeat(edges, 2)[1:-1], (length - 1) / layer.sample_rate
+        start, stop = np.minimum(behind, end), np.maximum(end - ahead, np.minimum(behind, end))
+        for outer, inner in (time_edges[0], start), (time_edges[-1], stop):
+            ax.fill_betweenx(heights, outer, np.repeat(inner, 2), color="white", alpha=0.4, lw=0)
+    time_unit, frequency_unit = _units(layer)
+    ax.set(yscale="log", xlabel=f"time ({time_unit})", ylabel=f"frequency ({frequency_unit})")
+    ax.set(xlim=time_edges[[0, -1]], ylim=edges[[0, -1]])
+    ax.yaxis.set_major_formatter(ticker.FormatStrFormatter("%g"))
+    return ax
+
+
+@torch.no_grad()
+def filter_bank(layer: _Layer, *, ax: Axes | None = None) -> Axes:
+    """Draw each row's weighted squared filter over log frequency, and their sum.
+
+    The sum is the frame function: 1 where the frame is tight, and 0 in a hole.
+    """
+    omega, shares = (t.cpu().numpy() for t in layer._bank.shares())
+    frequencies = omega * layer.sample_rate / (2 * math.pi)
+    ax = _axes(ax)
+    ax.plot(frequencies, shares[1:-1].T, color="C0", lw=0.7)[0].set_label("wavelet rows")
+    if layer.compensate:
+        ax.plot(frequencies, shares[0], "--", color="C3", label="residual row")
+        ax.plot(frequencies, shares[-1], "--", color="C2", label="scaling row")
+    ax.plot(frequencies, shares[layer._row_range].sum(0), color="black", label="sum")
+    ax.set(xscale="log", xlabel=f"frequency ({_units(layer)[1]})", ylabel="weighted power")
+    ax.set(xlim=(frequencies[0] * 4, layer.sample_rate / 2), ylim=(0, 1.25 * ax.get_ylim()[1]))
+    ax.xaxis.set_major_formatter(ticker.FormatStrFormatter("%g"))
+    ax.legend(loc="upper center", ncols=4, frameon=False, fontsize="small")
+    return ax
+
+
+def _axes(ax: Axes | None) -> Axes:
+    from matplotlib import pyplot
+
+    return pyplot.subplots(figsize=(8, 4), layout="constrained")[1] if ax is None else ax
+
+
+def _units(layer: _Layer) -> tuple[str, str]:
+    return ("samples", "cycles per sample") if layer.sample_rate == 1 else ("s", "Hz")
+
+
+def _one_signal(values: Tensor, rows: int) -> Tensor:
+    values = _checks.with_rows("output", values, (rows,))
+    if values.shape[:-2].numel() != 1:
+        raise ValueError(f"output has shape {tuple(values.shape)}; pick one signal, as output[0]")
+    return values.reshape(values.shape[-2:]).cpu()
+
+
+def _decibels(layer: _Layer, values: Tensor) -> Tensor:
+    if isinstance(layer, Scalogram):
+        return (values if layer.log else values.log()) * (20 / layer.power / math.log(10))
+    return 20 * (values[1:-1] if layer.compensate else values).abs().log10()
+
+
+def _multirate_image(
+    layer: MultirateCWT, bands: list[Tensor], length: int
+) -> tuple[Tensor, Tensor]:
+    """All bands on the times of the fastest, each column taken from the nearest point."""
+    axes = layer.times(length)
+    times, rows = max(axes, key=len), []
+    for band, own, count in zip(bands, axes, layer.band_rows, strict=True):
+        nearest = torch.bucketize(times, (own[1:] + own[:-1]) / 2)
+        rows.append(_one_signal(band, count)[:, nearest])
+    return times, _decibels(layer, torch.cat(rows))
+
+
+def _log_edges(centres: np.ndarray) -> np.ndarray:
+    logs = np.log(centres)
+    if len(logs) == 1:
+        return np.exp(logs + np.array([-0.1, 0.1]))
+    middles = (logs[1:] + logs[:-1]) / 2
+    return np.exp([2 * logs[0] - middles[0], *middles, 2 * logs[-1] - middles[-1]])
