@@ -1,0 +1,21 @@
+seed_everything: 0
+model:
+  method: mask  # or shrinkage, or stft
+  omega0: 3.0
+  n_scales: 20
+  stft_window: 64
+  channels: 48
+  learning_rate: 0.005
+data:
+  root: data
+  batch_size: 16
+  epoch_size: 2048
+trainer:
+  max_epochs: 15
+  gradient_clip_val: 5.0
+  default_root_dir: outputs/denoise
+  log_every_n_steps: 32
+  callbacks:
+    - class_path: lightning.pytorch.callbacks.ModelCheckpoint
+      init_args:
+        save_last: true

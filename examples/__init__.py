@@ -1,0 +1,1 @@
+"""Programs to run and to copy. Each starts as `python -m examples.NAME` in the checkout."""

@@ -1,0 +1,1 @@
+"""Learned denoising of an ECG in the wavelet domain."""

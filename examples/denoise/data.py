@@ -1,0 +1,115 @@
+"""MIT-BIH ECGs with the noise of the MIT-BIH Noise Stress Test (both ODC-By 1.0, PhysioNet).
+
+Moody and Mark 2001; Moody, Muldrow and Mark 1984; Goldberger et al. 2000.
+"""
+
+from pathlib import Path
+
+import lightning
+import numpy as np
+import torch
+from scipy import signal
+from torch import Tensor
+from torch.utils.data import DataLoader, Dataset
+
+from ..common.download import download
+from ..common.files import read_signal
+from ..common.tables import InputError
+
+SAMPLE_RATE = 360
+WINDOW = 2048
+TRAINING, TESTING = ("100", "105", "106", "108", "116"), ("119", "123")
+NOISES = "bw", "em", "ma"
+# The records of each split, and the parts of their length and of the noise's that it uses.
+_SPLITS = {
+    "train": (TRAINING, (0.0, 0.85), (0.0, 0.6)),
+    "validation": (TRAINING, (0.85, 1.0), (0.6, 0.75)),
+    "test": (TESTING, (0.0, 1.0), (0.75, 1.0)),
+}
+
+
+class Mixtures(Dataset[tuple[Tensor, Tensor]]):
+    """(noisy, clean) windows. With a seed they are the same every time, and otherwise ever new."""
+
+    def __init__(
+        self, ecgs: list[np.ndarray], noises: list[np.ndarray], size: int, seed: int | None
+    ) -> None:
+        self.ecgs, self.noises, self.size, self.seed = ecgs, noises, size, seed
+
+    def __len__(self) -> int:
+        return self.size
+
+    def __getitem__(self, index: int) -> tuple[Tensor, Tensor]:
+        seed = int(torch.randint(2**62, ())) if self.seed is None else self.seed
+        rng = np.random.default_rng([seed, index])
+
+        def window(channels: np.ndarray, stretch: float = 1.0) -> np.ndarray:
+            row, span = channels[rng.integers(len(channels))], int(WINDOW * stretch) + 1
+            piece = row[rng.integers(len(row) - span + 1) :][:span]
+            piece = np.interp(np.arange(WINDOW) * stretch, np.arange(span), piece)
+            return piece - piece.mean()
+
+        # Five hearts are few, so training also sees them faster and slower.
+        stretch = np.exp(rng.uniform(-0.35, 0.25)) if self.seed is None else 1.0
+        clean = window(self.ecgs[index % len(self.ecgs)], stretch)
+        kinds = np.stack([window(noise) for noise in self.noises])
+        noise = rng.uniform(-1, 1, len(kinds)) @ (kinds / (kinds.std(1, keepdims=True) + 1e-9))
+        noise *= clean.std() / (noise.std() + 1e-9) * 10 ** (-rng.uniform(0, 6) / 20)
+        return torch.from_numpy(clean + noise).float(), torch.from_numpy(clean).float()
+
+
+class NoisyECG(lightning.LightningDataModule):
+    """ECG windows with a random blend of baseline, electrode and muscle noise at 0 to 6 dB.
+
+    Args:
+        root: The folder that holds `mitdb/` and `nstdb/`.
+        batch_size: Windows per step.
+        epoch_size: Windows per epoch, and in the test set. A quarter as many validate.
+        url: Where missing records are fetched from.
+    """
+
+    def __init__(
+        self,
+        root: str = "data",
+        batch_size: int = 16,
+        epoch_size: int = 2048,
+        url: str = "https://physionet.org/files",
+    ) -> None:
+        super().__init__()
+        self.root, self.url = Path(root).expanduser(), url
+        self.batch_size, self.epoch_size = batch_size, epoch_size
+
+    def prepare_data(self) -> None:
+        for database, records in ("mitdb", TRAINING + TESTING), ("nstdb", NOISES):
+            for name in (f"{record}.{suffix}" for record in records for suffix in ("dat", "hea")):
+                if not (self.root / database / name).exists():
+                    download(f"{self.url}/{database}/1.0.0/{name}", self.root / database / name)
+
+    def mixtures(self, split: str, size: int, seed: int | None) -> Mixtures:
+        records, ecg_part, noise_part = _SPLITS[split]
+        # The records' own baseline wander is noise too, so it is no part of the target.
+        highpass = signal.butter(2, 0.5, "highpass", fs=SAMPLE_RATE, output="sos")
+        ecgs = [signal.sosfiltfilt(highpass, self._read("mitdb", r, ecg_part)[:1]) for r in records]
+        return Mixtures(ecgs, [self._read("nstdb", n, noise_part) for n in NOISES], size, seed)
+
+    def _read(self, database: str, record: str, part: tuple[float, float]) -> np.ndarray:
+        path = self.root / database / f"{record}.hea"
+        try:
+            samples, rate = read_signal(path, None)
+        except ValueError as error:
+            raise InputError(f"{path} is damaged ({error}); delete it and its .dat") from None
+        start, stop = (int(share * samples.shape[1]) for share in part)
+        if rate != SAMPLE_RATE or stop - start < 2 * WINDOW:
+            raise InputError(
+                f"{path} is too short or not at {SAMPLE_RATE} Hz; delete it and its .dat"
+            )
+        return samples[:, start:stop]
+
+    def train_dataloader(self) -> DataLoader[tuple[Tensor, Tensor]]:
+        return DataLoader(self.mixtures("train", self.epoch_size, None), self.batch_size)
+
+    def val_dataloader(self) -> DataLoader[tuple[Tensor, Tensor]]:
+        return DataLoader(self.mixtures("validation", self.epoch_size // 4, 1), self.batch_size)
+
+    def test_dataloader(self) -> DataLoader[tuple[Tensor, Tensor]]:
+        return DataLoader(self.mixtures("test", self.epoch_size, 2), self.batch_size)

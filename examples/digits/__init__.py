@@ -1,0 +1,1 @@
+"""A feature front end: spoken digits through a fixed or learned scalogram, or log-mel."""
