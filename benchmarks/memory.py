@@ -1,4 +1,4 @@
-"""Peak memory, each case in a process of its own: `python -m benchmarks.memory CASE`. Linux only."""
+"""Peak memory, each case in a process of its own. Linux only."""
 
 import json
 import subprocess

@@ -1,9 +1,9 @@
 seed_everything: 0
 model:
   method: mask  # or shrinkage, or stft
-  omega0: 3.0
+  omega0: 2.0
   n_scales: 20
-  stft_window: 64
+  stft_window: 256
   channels: 48
   learning_rate: 0.005
 data:
@@ -11,7 +11,7 @@ data:
   batch_size: 16
   epoch_size: 2048
 trainer:
-  max_epochs: 15
+  max_epochs: 12
   gradient_clip_val: 5.0
   default_root_dir: outputs/denoise
   log_every_n_steps: 32

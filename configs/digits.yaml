@@ -11,7 +11,7 @@ data:
   batch_size: 32
   test_speaker: null
 trainer:
-  max_epochs: 25
+  max_epochs: 15
   default_root_dir: outputs/digits
   log_every_n_steps: 25
   callbacks:

@@ -79,7 +79,7 @@ def _pin(owner: Any, method: str, *key: Any) -> str:
     return owner._cache.pin((method, *key), lambda: getattr(owner, method)(*key))
 
 
-# What `torch.compiler.assume_constant_result` sets. Calling it would import Dynamo with the package.
+# What `torch.compiler.assume_constant_result` sets. Calling it would import Dynamo too.
 _pin._dynamo_marked_constant = True  # type: ignore[attr-defined]
 
 

@@ -168,7 +168,8 @@ class ICWT(nn.Module):
         if not self.transform.learn:
             return dual
         frame = _plan.frame_function(self.transform._bank, rows, dual)
-        return tuple(t.to(setting.dtype).to(setting.device) for t in (rows.weight, 1 / frame))
+        weight, dual = (t.to(setting.dtype).to(setting.device) for t in (rows.weight, 1 / frame))
+        return weight, dual
 
     def _filters(self, plan: Plan, rows: Rows, weight: Tensor) -> tuple[list[Tensor], list[Tensor]]:
         """Those of the analysis, and those of the synthesis."""

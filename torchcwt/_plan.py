@@ -74,9 +74,10 @@ def needs_of(bank: FilterBank, request: Request) -> list[Need]:
     ):
         members = list(run)
         rows = slice(members[0], members[-1] + 1)
-        bounds = low[rows].min(), high[rows].max(), behind[rows].max(), ahead[rows].max()
+        band = float(low[rows].min()), float(high[rows].max())
+        reach = float(behind[rows].max()), float(ahead[rows].max())
         real, shifts = bank.design.is_real(rows.start), request.shifts[output]
-        needs.append(Need(rows.start, rows.stop, *map(float, bounds), real, kind, output, shifts))
+        needs.append(Need(rows.start, rows.stop, *band, *reach, real, kind, output, shifts))
     return needs
 
 
@@ -178,7 +179,7 @@ def _fixed_filters(
             values = _crop(values, bins, layout, problem.occupied)
         block = filters[bins.start - need.start : bins.stop - need.start]
         torch.mul(values, twiddle, out=block)
-    # Products with the far tails would be denormal, which some processors take 100 times longer for.
+    # Products with the far tails would be denormal, and so very slow on some processors.
     parts = torch.view_as_real(filters)
     torch.hardshrink(parts, 1e-20 * float(bank.initial.height.min()) / size, out=parts)
     return filters

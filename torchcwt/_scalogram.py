@@ -12,9 +12,9 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from . import _checks, _plan
-from ._engine.layout import Shifts
 from ._engine.autograd import no_autocast
-from ._filters.extents import extents
+from ._engine.layout import Shifts
+from ._filters.extents import Extents, extents
 from ._plan import Plan, Request, Setting
 from ._transform import Extent, Options
 from ._uniform import MOST_HOP, UniformTransform
@@ -40,8 +40,8 @@ class Scalogram(UniformTransform):
         options: Those of `CWT` from `sample_rate` on.
 
     Example:
-        >>> front_end = Scalogram(sample_rate=16000, f_min=50, n_scales=64, hop_length=160, log=True)
-        >>> front_end(torch.randn(4, 16000)).shape
+        >>> layer = Scalogram(sample_rate=16000, f_min=50, n_scales=64, hop_length=160, log=True)
+        >>> layer(torch.randn(4, 16000)).shape
         torch.Size([4, 64, 100])
     """
 
@@ -129,13 +129,15 @@ class Scalogram(UniformTransform):
         # |W|^2 is made of beats between two frequencies of the band, and for a real W also of their
         # sums. It is sampled so fast that no beat above 1e-4 aliases into the window's main lobe.
         design = self._bank.design
-        core, band, skirt = (
-            extents(design, setting.cell, t, timed=False) for t in (0.5, 1e-2, 1e-4)
-        )
+
+        def band(level: float) -> Extents:
+            return extents(design, setting.cell, level, timed=False)
+
         if design.profile.analytic:
-            spread = np.maximum(band.high - band.low, skirt.high - core.low)[1:-1]
+            beats = band(1e-2).high - band(1e-2).low, band(1e-4).high - band(0.5).low
         else:
-            spread = np.maximum(2 * band.high, skirt.high + core.high)[1:-1]
+            beats = 2 * band(1e-3).high, band(1e-4).high + band(0.5).high
+        spread = np.maximum(*beats)[1:-1]
         wanted = (spread * self.hop_length + 4).tolist()
         rates = [_points_per_hop(math.ceil(n), self.hop_length, self.causal) for n in wanted]
         first = Fraction(extent.origin - self._overhang[0] - 1)

@@ -12,8 +12,8 @@ from torch import Tensor, nn
 
 from . import _checks, _plan
 from ._cache import Cache, cached, isolated
-from ._engine.layout import Shifts
 from ._engine.autograd import analyse, tracing
+from ._engine.layout import Shifts
 from ._engine.planner import fast_length
 from ._filters import causal as causal_rows
 from ._filters.bank import Constants, FilterBank
@@ -153,7 +153,7 @@ class Transform(nn.Module):
         return samples / self.sample_rate
 
     def filters(self, length: int) -> Tensor:
-        """Every output row's frequency response at `fftfreq(length)`: complex128, (rows, length)."""
+        """Each row's frequency response at `fftfreq(length)`: complex128, (rows, length)."""
         length, rows = _checks.count("length", length), self._rows()
         return _plan.two_sided(self._bank, rows, self._row_range, length, rows.centre.device)
 

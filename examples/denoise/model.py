@@ -89,9 +89,9 @@ class Denoiser(lightning.LightningModule):
     def __init__(
         self,
         method: Literal["mask", "shrinkage", "stft"] = "mask",
-        omega0: float = 3.0,
+        omega0: float = 2.0,
         n_scales: int = 20,
-        stft_window: int = 64,
+        stft_window: int = 256,
         channels: int = 48,
         learning_rate: float = 5e-3,
     ) -> None:

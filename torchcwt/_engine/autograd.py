@@ -91,7 +91,8 @@ class _Gradients(torch.autograd.Function):
     @staticmethod
     def backward(ctx: Any, *grads: Tensor | None) -> tuple[Tensor | None, ...]:
         call = ctx.call
-        saved, totals = call.split(call.given, ctx.saved_tensors), {}
+        saved = call.split(call.given, ctx.saved_tensors)
+        totals: dict[str, Sequence[Tensor]] = {}
         filled = [
             torch.zeros(shape, dtype=dtype, device=device) if grad is None else grad
             for grad, (shape, dtype, device) in zip(grads, ctx.outputs, strict=True)
@@ -104,7 +105,8 @@ class _Gradients(torch.autograd.Function):
     @staticmethod
     def jvp(ctx: Any, *tangents: Any) -> tuple[Tensor, ...]:
         call = ctx.call
-        saved, totals = call.split(call.given, ctx.saved_tensors), {}
+        saved = call.split(call.given, ctx.saved_tensors)
+        totals: dict[str, Sequence[Tensor]] = {}
         for name, tangent in call.split(call.given, tangents[1:]).items():
             if (others := call.wanted.replace(name, "")) and any(t is not None for t in tangent):
                 moved = or_zeros(tangent, saved[name])

@@ -70,6 +70,7 @@ def _beta(taps: int) -> float:
 
 def _product(a: Tensor, b: Tensor) -> Tensor:
     # torch.set_float32_matmul_precision lets real products run in bfloat16, even on a CPU.
-    if a.dtype == torch.float32 and torch.backends.mkldnn.matmul.fp32_precision in ("bf16", "tf32"):
+    precision = torch.backends.mkldnn.matmul.fp32_precision  # type: ignore[attr-defined]
+    if a.dtype == torch.float32 and precision in ("bf16", "tf32"):
         return (a.double() @ b.double()).float()
     return a @ b

@@ -11,7 +11,7 @@ from torch import Tensor, nn
 from .._stored import StoredModule
 from . import causal as causal_rows
 from . import learning
-from .design import TAIL, Bins, Design, Rows, filling
+from .design import BLEND, TAIL, Bins, Design, Rows, filling, squared
 from .extents import Cell, Extents, extents, unbounded
 
 MOST_PADDING = 2**26
@@ -105,15 +105,21 @@ class FilterBank(StoredModule):
         zeros = np.zeros(len(self.lengths))
         return Extents(zeros, zeros + 1, np.array(self.lengths) - 1.0, zeros, zeros == 0)
 
+    @torch.no_grad()
     def sides(self, tolerance: float) -> np.ndarray:
         """(2, rows): the lags behind and ahead beyond which `tolerance` of a row's norm lies."""
-        with torch.no_grad():
-            if not self.causal:
-                return np.stack(unbounded(self.design, self._cell(), tolerance)[2:4])
-            taps = self._snapshot().taps
-            tails = [row.abs().square().flip(0).cumsum(0) for row in taps or ()]
+        design, rows = self.design, self._snapshot()
+        if rows.taps is not None:
+            tails = [squared(row).flip(0).cumsum(0) for row in rows.taps]
             behind = [int((tail > tolerance**2 * tail[-1]).sum()) - 1 for tail in tails]
             return np.array([behind, [0] * len(behind)], float)
+        # A step in the spectrum at Nyquist leaves taps that fall as step / (2 pi lag).
+        edge = design.wavelets(rows, slice(None), rows.centre.new_tensor([math.pi]))[:, 0] + 0j
+        step = (edge if design.profile.analytic else 2 * edge.imag).abs().numpy()
+        ringing = (np.pad(step, 1) / (2 * math.pi * tolerance * self.white_noise()[0])) ** 2
+        if design.linear:
+            ringing = ringing.clip(max=BLEND * math.sqrt(-2 * math.log(tolerance)))
+        return np.maximum(unbounded(design, self._cell(), tolerance)[2:4], ringing)
 
     @torch.no_grad()
     def shares(self) -> tuple[Tensor, Tensor]:
@@ -157,7 +163,7 @@ class FilterBank(StoredModule):
         device: torch.device,
         blend: bool = True,
     ) -> Bins:
-        """`band` is the first bin and the number of bins. Without `blend` Nyquist is a plain cut."""
+        """`band` is the first bin and how many. Without `blend`, Nyquist is a plain cut."""
         linear = blend and self.design.linear and not self.causal
         bins = self.design.bins(
             rows.start, rows.stop, size, *band, whole=whole, linear=linear, device=device

@@ -31,7 +31,7 @@ class Profile:
     """Attributes:
     peak: The frequency of the peak at scale 1, in radians per unit of time.
     height: The size of the spectrum there.
-    width: The admissibility constant (eq. 6) over height squared: the band's width in log frequency.
+    width: The admissibility constant (eq. 6) over height squared: the band in log frequency.
     energy: The integral of the squared spectrum over positive frequencies, with both peaks at 1.
     mirrors: Whether reversing time only conjugates or negates the wavelet.
     """

@@ -1,0 +1,91 @@
+"""Transform a recording, invert it, and draw the signal, its scalogram and what is left over."""
+
+import argparse
+import time
+from pathlib import Path
+
+import numpy as np
+import torch
+from matplotlib.figure import Figure
+
+from torchcwt import CWT, ICWT, plot
+
+from .common import files
+from .common.tables import InputError
+
+_MOST_SAMPLES = 2**20  # Unless asked for more: the coefficients are 500 times the size of this.
+
+
+def main(argv: list[str] | None = None) -> None:
+    parser = argparse.ArgumentParser(prog="python -m examples.demo", description=__doc__)
+    parser.add_argument(
+        "file", type=Path, nargs="?", help="audio, .npy, CSV or WFDB; by default an ECG"
+    )
+    parser.add_argument("--sample-rate", type=float, help="in Hz, for a file that does not say")
+    parser.add_argument("--channel", type=int, default=0)
+    parser.add_argument("--seconds", type=float, help="use only the start")
+    parser.add_argument("--wavelet", default="morlet")
+    parser.add_argument("--output", type=Path, default=Path("outputs/demo.png"))
+    args = parser.parse_args(argv)
+    files.check_output(args.output, args.file)
+    title, samples, rate = _load(args)
+
+    x = torch.from_numpy(samples).float()
+    cwt = CWT(args.wavelet, sample_rate=rate, signal_length=len(x))
+    icwt = ICWT(cwt)
+    icwt(cwt(x))  # The first call also starts torch's threads.
+    start = time.perf_counter()
+    coefficients = cwt(x)
+    middle = time.perf_counter()
+    y = icwt(coefficients)
+    end = time.perf_counter()
+
+    left = y.double() - x
+    error = float(left.norm() / x.double().norm().clamp(min=1e-300))
+    print(f"{title}: {len(x)} samples at {rate:g} Hz, {len(coefficients)} rows")
+    print(f"forward {1e3 * (middle - start):.1f} ms, inverse {1e3 * (end - middle):.1f} ms")
+    print(f"relative error of the round trip in float32: {error:.1e}")
+
+    figure = Figure(figsize=(10, 6.5), layout="constrained")
+    top, centre, bottom = figure.subplots(3, sharex=True, height_ratios=[1, 2.5, 1])
+    plot.scalogram(cwt, coefficients, ax=centre)
+    unit = "mV" if args.file is None else "amplitude"
+    top.plot(cwt.times(len(x)), x, lw=0.7)
+    top.set_title(title, parse_math=False)
+    top.set_ylabel(f"signal ({unit})")
+    bottom.plot(cwt.times(len(x)), left, lw=0.5, color="C3")
+    bottom.set(ylabel=f"left over ({unit})", xlabel=centre.get_xlabel())
+    bottom.set_title(f"inverse minus signal: relative error {error:.1e}", fontsize="medium")
+    centre.set_xlabel("")
+    if args.file is None and args.seconds is None:
+        centre.set_xlim(0, 12)  # Enough to see single beats.
+        top.set_ylim(-1.5, 2.5)
+    with files.replacing(args.output) as partial:
+        figure.savefig(partial, dpi=100)
+    print(f"wrote {args.output}")
+
+
+def _load(args: argparse.Namespace) -> tuple[str, np.ndarray, float]:
+    rate: float | None
+    if args.file is None:
+        from sleepecg import get_toy_ecg
+
+        ecg, rate = get_toy_ecg()
+        title, channels = "ECG, MIT-BIH record 208", ecg[None]
+    else:
+        title, (channels, rate) = args.file.name, files.read_signal(args.file, args.sample_rate)
+    rate = rate or 1.0
+    if not 0 <= args.channel < len(channels):
+        raise InputError(
+            f"--channel {args.channel} is not in {title}; use 0 to {len(channels) - 1}"
+        )
+    if args.seconds is not None and not 1 <= args.seconds * rate < np.inf:
+        raise InputError(f"--seconds {args.seconds:g} leaves no samples; give a longer time")
+    count = _MOST_SAMPLES if args.seconds is None else round(args.seconds * rate)
+    if args.seconds is None and channels.shape[1] > count:
+        print(f"using the first {count / rate:.0f} s; --seconds asks for more")
+    return title, channels[args.channel, :count], rate
+
+
+if __name__ == "__main__":
+    files.run(main)

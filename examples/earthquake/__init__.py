@@ -1,0 +1,1 @@
+"""Optimisation by autograd: matching an accelerogram to a design spectrum."""

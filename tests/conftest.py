@@ -1,0 +1,41 @@
+import os
+
+import matplotlib
+import pytest
+import torch
+
+from . import reference as reference_module
+
+matplotlib.use("Agg")
+if "PYTEST_XDIST_WORKER" in os.environ:
+    torch.set_num_threads(1)
+    os.environ["OMP_NUM_THREADS"] = "1"
+
+
+@pytest.fixture(autouse=True)
+def _seeded():
+    torch.manual_seed(0)
+
+
+@pytest.fixture(scope="session")
+def reference():
+    return reference_module
+
+
+@pytest.fixture(scope="session")
+def ecg():
+    """MIT-BIH record 208, at 360 Hz."""
+    from sleepecg import get_toy_ecg
+
+    return torch.tensor(get_toy_ecg()[0])
+
+
+@pytest.fixture(scope="session")
+def hard_signals(ecg):
+    def make(length):
+        t = torch.arange(length, dtype=torch.float64)
+        noise = torch.randn(length, dtype=torch.float64)
+        signals = noise, noise + 1000, t + 1, 1.0 * (t == 0), 1.0 * (t == length - 1), (-1) ** t
+        return torch.stack([*signals, ecg[:length]])
+
+    return make

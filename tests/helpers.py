@@ -1,0 +1,64 @@
+import copy
+
+import torch
+
+from torchcwt import DOG, VR, Bump, Morlet, Morse, Paul, Ricker
+
+FAMILIES = {
+    "morlet": Morlet(),
+    "morse": Morse(),
+    "paul": Paul(),
+    "bump": Bump(),
+    "dog1": DOG(1),
+    "dog2": DOG(2),
+    "dog5": DOG(5),
+    "ricker": Ricker(),
+    "vr": VR(),
+}
+SHAPED = ("morlet", "morse", "paul", "bump", "vr")
+BOUNDARIES = ("periodic", "symmetric", "zero", "full")
+BAND = {"f_min": 0.03, "f_max": 0.3}
+SMALL = {"f_min": 0.15, "f_max": 0.3, "n_scales": 5}
+BOTH = ("scales", "shape")
+
+
+def error(got, expected):
+    """The relative L2 error over everything."""
+    got, expected = torch.as_tensor(got).detach(), torch.as_tensor(expected).detach()
+    assert got.shape == expected.shape
+    return float((got - expected).norm() / expected.norm())
+
+
+def worst(got, expected):
+    """The relative L2 error of the worst signal or row."""
+    got, expected = torch.as_tensor(got).detach(), torch.as_tensor(expected).detach()
+    assert got.shape == expected.shape
+    return float(((got - expected).norm(dim=-1) / expected.norm(dim=-1)).max())
+
+
+def randn(*shape):
+    return torch.randn(*shape, dtype=torch.float64)
+
+
+def plain(layer):
+    """A copy of a forward layer that takes the path of tracers and GPUs."""
+    twin = copy.deepcopy(layer)
+    cell = None if layer.learn else ()
+    twin._setting = lambda *args: layer._setting(*args)._replace(batch=0, cell=cell)
+    return twin
+
+
+def shake(module, size=0.1):
+    with torch.no_grad():
+        for parameter in module.parameters():
+            parameter += size * torch.randn_like(parameter)
+    return module
+
+
+def is_solved(name, boundary):
+    return boundary == "zero" or (boundary == "symmetric" and name == "vr")
+
+
+def tolerance(dtype, solved):
+    table = {torch.float64: (1e-12, 1e-10), torch.float32: (2e-6, 2e-5)}
+    return table[dtype][solved]
