@@ -1,5 +1,6 @@
 """The transform from its definitions, in SciPy. It shares no code with the package."""
 
+import itertools
 import math
 from functools import cache
 
@@ -72,7 +73,7 @@ def squared_integral(name, low, high):
     edges = [low, *(c for c in cuts if low < c < high), high]
     if name != "vr":
         edges = np.minimum(edges, 200)
-    pieces = zip(edges[:-1], edges[1:], strict=True)
+    pieces = itertools.pairwise(edges)
     return sum(integrate.quad(density, a, b, epsabs=1e-30, epsrel=1e-12)[0] for a, b in pieces)
 
 

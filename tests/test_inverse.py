@@ -133,7 +133,8 @@ def test_negative_scales_separate_the_two_directions():
     positive, negative = cwt(3 * tone + tone.conj())[:, 0]
     assert error(positive, 6 * tone) < 1e-12
     assert error(negative, 2 * tone.conj()) < 1e-12
-    assert error(ICWT(cwt := CWT(negative_scales=True))(cwt(tone.real)), tone.real + 0j) < 1e-12
+    cwt = CWT(negative_scales=True)
+    assert error(ICWT(cwt)(cwt(tone.real)), tone.real + 0j) < 1e-12
 
 
 def test_a_users_wavelet_without_symmetry_is_solved():

@@ -184,7 +184,7 @@ class ICWT(nn.Module):
         setting = self._setting(outputs[0], size, rows)
         plan = cached(layer, "_build_plan", kind, size, layer.compensate, *setting)
         self._check_columns(outputs, plan, size)
-        dtype = setting.dtype.to_complex() if plan.program.complex_output else setting.dtype
+        dtype = torch.promote_types(outputs[0].dtype, setting.dtype)
         weight, dual = self._dual(kind, size, rows, setting)
         filters, weighted = self._filters(plan, rows, weight)
         period = plan.program.period

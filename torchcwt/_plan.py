@@ -107,8 +107,14 @@ def filters_of(bank: FilterBank, rows: Rows, plan: Plan) -> Sequence[Tensor]:
     filters = []
     for bins, twiddle in zip(plan.bins, plan.filters, strict=True):
         values = bank.response(rows, bins)
-        single = values.to(twiddle.dtype if values.is_complex() else twiddle.real.dtype)
-        filters.append(single.to(twiddle.device) * twiddle)
+        # Cast as real numbers, which is all that ONNX can do.
+        parts = torch.view_as_real(values) if values.is_complex() else values[..., None]
+        factor = torch.view_as_real(twiddle)
+        parts = parts.to(factor.dtype).to(factor.device)
+        if values.is_complex():
+            filters.append(torch.view_as_complex(parts) * twiddle)
+        else:
+            filters.append(torch.view_as_complex(parts * factor))
     return filters
 
 

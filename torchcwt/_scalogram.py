@@ -21,7 +21,6 @@ from ._uniform import MOST_HOP, UniformTransform
 from ._wavelets import Wavelet
 
 _BLOCK = 2**18  # Longer recordings are transformed this many samples at a time.
-_RINGING = 2**14  # Margin of a block for rows that are cut off at Nyquist.
 
 
 class Scalogram(UniformTransform):
@@ -73,12 +72,6 @@ class Scalogram(UniformTransform):
     def _overhang(self) -> tuple[int, int]:
         half = self.hop_length - 1
         return (2 * half, 0) if self.causal else (half, half)
-
-    @property
-    def _margins(self) -> tuple[int, int]:
-        ringing = 0 if self._bank.design.linear else _RINGING
-        behind, ahead = super()._margins
-        return behind + ringing, ahead + ringing
 
     def _no_columns(self, x: Tensor) -> Tensor:
         return super()._no_columns(x).real

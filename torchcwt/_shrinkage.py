@@ -74,12 +74,13 @@ class Shrinkage(StoredModule):
     def forward(self, coefficients: Sequence[Tensor]) -> tuple[Tensor, ...]: ...
     def forward(self, coefficients: Any) -> Any:
         bands = self._bands(coefficients)
-        reciprocals = (-self.log_threshold.clamp(-_LOG_LIMIT, _LOG_LIMIT)).exp()[:, None]
+        logs = self.log_threshold.to(_checks.real_dtype(bands[0])).clamp(-_LOG_LIMIT, _LOG_LIMIT)
+        reciprocals = (-logs[:, None]).exp()
         shrunk = []
         for c, reciprocal in zip(
             bands, reciprocals.split([c.shape[-2] for c in bands]), strict=True
         ):
-            excess = squared(c * reciprocal.to(_checks.real_dtype(c))).clamp(min=1)
+            excess = squared(c * reciprocal).clamp(min=1)
             shrunk.append(
                 c * (1 - (excess.rsqrt() if self.mode == "soft" else excess.reciprocal()))
             )

@@ -33,8 +33,9 @@ class StoredModule(nn.Module):
             result = fn(tensor)
             if result.dtype not in (torch.float32, torch.float64):
                 result = tensor.to(result.device)
-            if tensor.is_meta and not result.is_meta:  # `to_empty`
-                result = self._initial_value(result)
+            # `to_empty` must leave no garbage, even when it reaches a shared bank a second time.
+            if result is not tensor and not result.is_meta:
+                result.copy_(self._initial_value(result) if tensor.is_meta else tensor)
             return result
 
         return super()._apply(keep_precision, recurse)

@@ -231,7 +231,12 @@ class Transform(nn.Module):
     def _margins(self) -> tuple[int, int]:
         """How many samples before and after its own time a column depends on."""
         (behind, ahead), (before, after) = self._bank.reach, self._overhang
-        return behind + before, ahead + after
+        return behind + before + self._ringing, ahead + after + self._ringing
+
+    @property
+    def _ringing(self) -> int:
+        """Where a window is cut from a long signal, the margin for rows that end at Nyquist."""
+        return 0 if self._bank.design.linear else 2**14
 
     def _origin_and_columns(self, length: int) -> tuple[int, int]:
         behind, ahead = self._bank.support if self.boundary == "full" else (0, 0)

@@ -14,7 +14,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from . import blocked
+from . import blocked, pairs
 from . import program as plain
 from .program import Program, gather, scatter
 
@@ -23,6 +23,8 @@ _Slots = Mapping[str, Sequence[Any]]
 
 def analyse(program: Program, filters: Sequence[Tensor], x: Tensor) -> Sequence[Tensor]:
     """One period (batch, period) to the outputs, each (batch, rows, columns)."""
+    if pairs.exporting_to_onnx():
+        return pairs.analyse(program, filters, x)
     return _gradients(program, "c", {"x": [x], "h": filters})["c"]
 
 
@@ -125,8 +127,8 @@ class _Gradients(torch.autograd.Function):
             results = [_Gradients.apply(*member) for member in members(inputs, dims, size)]
             return tuple(map(torch.stack, zip(*results, strict=True))), 0
         for name in call.given.replace("h", ""):
-            pairs = zip(tensors[name], axes[name], strict=True)
-            tensors[name] = [merge_batch(tensor, axis, size) for tensor, axis in pairs]
+            mapped = zip(tensors[name], axes[name], strict=True)
+            tensors[name] = [merge_batch(tensor, axis, size) for tensor, axis in mapped]
         merged = _Gradients.apply(call, *(t for slot in tensors.values() for t in slot))
         return tuple(t.unflatten(0, (size, -1)) for t in merged), 0
 
@@ -149,8 +151,8 @@ def merge_batch(tensor: Tensor, dim: int | None, size: int) -> Tensor:
 
 def members(inputs: Sequence[Any], dims: Sequence[int | None], size: int) -> list[list[Any]]:
     """The arguments of each call that vmap stands for. Filters have no batch to be folded into."""
-    pairs = list(zip(inputs, dims, strict=True))
-    return [[t if dim is None else t.select(dim, i) for t, dim in pairs] for i in range(size)]
+    mapped = list(zip(inputs, dims, strict=True))
+    return [[t if dim is None else t.select(dim, i) for t, dim in mapped] for i in range(size)]
 
 
 def tracing() -> bool:

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -62,6 +62,13 @@ class FilterBank(StoredModule):
 
     def _initial_value(self, parameter: Tensor) -> Tensor:
         return torch.zeros_like(parameter)
+
+    def named_modules(
+        self, memo: Any = None, prefix: str = "", remove_duplicate: bool = True
+    ) -> Any:
+        # Listed under both a transform and its inverse, the bank would have its parameters swapped
+        # twice by `torch.func.functional_call`, which then fails to put the originals back.
+        return super().named_modules(memo, prefix, remove_duplicate=True)
 
     def offsets(self) -> dict[str, Tensor]:
         return {name: getattr(self, _PARAMETERS[name]) for name in self.learn}

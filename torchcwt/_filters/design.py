@@ -168,9 +168,10 @@ class Design:
         past = values.shape[-1] - bins.width
         if not past:
             return values
-        after = 1 - bins.size % 2  # An even FFT has a bin at Nyquist, which is its own image.
-        images = F.pad(values[:, bins.width :].flip(-1).conj(), (bins.width - past - after, after))
-        return values[:, : bins.width] + images
+        # An even FFT has a bin at Nyquist, which is its own image.
+        stop = bins.width - 1 + bins.size % 2
+        folded = values[:, stop - past : stop] + values[:, bins.width :].flip(-1).conj()
+        return torch.cat([values[:, : stop - past], folded, values[:, stop : bins.width]], -1)
 
     def grid(self) -> tuple[Tensor, Tensor]:
         """The frequencies of `Rows.coverage`, and the compensation rows' part of it."""

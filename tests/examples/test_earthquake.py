@@ -1,0 +1,120 @@
+import numpy as np
+import pytest
+import torch
+
+from examples.earthquake import judge, records
+from examples.earthquake.__main__ import main
+from examples.earthquake.matching import ResponseSpectrum
+
+VALUES = [0.01, -0.25, 0.125, -0.5, 0.0625]
+
+
+@pytest.fixture(scope="module")
+def record():
+    whole = records.read_record(records.el_centro())
+    return whole._replace(acceleration=whole.acceleration[:1500])
+
+
+def test_the_judge_knows_resonance():
+    tone = records.Record(np.sin(2 * np.pi * np.arange(4000) * 0.01), 0.01, "")
+    assert judge.response_spectrum(tone, np.array([1.0, 0.01]), 0.05) == pytest.approx(
+        [10, 1], rel=2e-3
+    )
+
+
+def test_vr_rows_give_the_stepped_oscillators_spectrum(record):
+    periods = np.geomspace(0.05, 6, 25)
+    got = ResponseSpectrum(periods, 0.05, record.dt)(torch.from_numpy(record.acceleration))[0]
+    np.testing.assert_allclose(got, judge.response_spectrum(record, periods, 0.05), rtol=0.015)
+
+
+def test_a_match_is_close_and_usable(record, tmp_path):
+    records.write_record(tmp_path / "in.AT2", record)
+    target = records.design_spectrum(1.5, 0.5)
+    np.savetxt(tmp_path / "target.csv", np.transpose(target), delimiter=",", header="T,PSA (g)")
+    paths = [
+        f"--record={tmp_path}/in.AT2",
+        f"--target={tmp_path}/target.csv",
+        f"--output={tmp_path}/out.AT2",
+    ]
+    main(
+        [
+            *paths,
+            "--settings.steps=300",
+            "--settings.shortest=0.1",
+            "--settings.longest=2",
+            "--settings.oscillators=150",
+        ]
+    )
+    matched, periods = records.read_record(tmp_path / "out.AT2"), np.geomspace(0.1, 2, 200)
+    misfit = abs(judge.response_spectrum(matched, periods, 0.05) / target.at(periods) - 1)
+    assert np.median(misfit) < 0.01
+    assert misfit.max() < 0.06
+    assert all(abs(series[-1]) < 1e-4 * abs(series).max() for series in judge.motion(matched))
+    assert abs(judge.arias_build_up(matched) - judge.arias_build_up(record)).max() < 0.05
+    assert (matched.dt, matched.title) == (record.dt, record.title)
+    assert (tmp_path / "out.png").exists()
+
+
+def columns(separator, header="", scale=1):
+    return header + "".join(f"{0.02 * i}{separator}{v * scale}\n" for i, v in enumerate(VALUES))
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        columns(","),
+        columns(", ", "Séisme 1940\n\ntime,acc (g)\n"),
+        columns(";", "t;a\n").replace(".", ","),
+        columns("\t", "5\n# remark\n") + "\t\n\n",
+        columns("   ", "NPTS= 5, DT= .02\n").replace("-", "\u2212"),
+        columns(" ", "acceleration in cm/s2\n", 980.665),
+        '"t","a"\n' + "".join(f'"{0.02 * i}","{v}",\n' for i, v in enumerate(VALUES)),
+        "PEER\nx\nIN UNITS OF G\nNPTS=  5, DT= .0200 SEC\n .1E-01-.25E+00 .125\n-.5D0 .0625 0.0\n",
+        "PEER\nx\nIN UNITS OF G\n  5  0.02  NPTS, DT\n0.01 -0.25\n0.125 -0.5\n0.0625",
+    ],
+)
+@pytest.mark.parametrize(
+    ("encoding", "end"), [("utf-8", "\n"), ("utf-8-sig", "\r\n"), ("utf-16", "\r")]
+)
+def test_records_as_engineers_save_them(tmp_path, text, encoding, end):
+    (path := tmp_path / "record").write_bytes(text.replace("\n", end).encode(encoding))
+    got = records.read_record(path)
+    assert got.dt == 0.02
+    np.testing.assert_allclose(got.acceleration, VALUES)
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "0.5 1\n2 0.25\n",
+        "T (s);Sa\n2;0,25\n0,5;1\n",
+        "Frequency (Hz),PSA (m/s^2)\n0.5,2.4516625\n2,9.80665",
+    ],
+)
+def test_targets(tmp_path, text):
+    (path := tmp_path / "target").write_text(text)
+    np.testing.assert_allclose(records.read_target(path), [[0.5, 2], [1, 0.25]])
+
+
+@pytest.mark.parametrize(
+    ("reader", "text", "message"),
+    [
+        (records.read_record, "", "no line of numbers"),
+        (records.read_record, "0.1\n0.2\n", "one column and no time step; give it with --dt"),
+        (records.read_record, columns(",") + "0.5,1\n", "even steps.*0.5"),
+        (records.read_record, columns(",") + "0.1,n/a\n", "line 6: '0.1,n/a' is not 2"),
+        (records.read_record, "0,n/a\n" + columns(","), "line 1: '0,n/a' is not 2"),
+        (records.read_record, "NPTS= 9, DT= .01\n1 2 3\n", "NPTS=9 but holds 3"),
+        (records.read_record, "VELOCITY\nNPTS= 3, DT= .01\n1 2 3\n", "velocity"),
+        (records.read_record, "0 1 2\n1 1 2\n", "3 columns"),
+        (records.read_record, "0 0\n0.01 0\n", "no motion"),
+        (records.read_target, "1 0.1\n3 0.2\n2 0.3\n", "periods in order"),
+        (records.read_target, "PK\0\0\0", "not a text file"),
+        (lambda p: records.read_target(p).at(np.array([0.05, 6])), "0 1\n4 1", "covers 0 to 4 s"),
+    ],
+)
+def test_bad_files_name_the_cause(tmp_path, reader, text, message):
+    (path := tmp_path / "file").write_text(text)
+    with pytest.raises(ValueError, match=message):
+        reader(path)

@@ -1,0 +1,98 @@
+"""The demo, the paper's figures and the cleaning of long audio."""
+
+import re
+
+import numpy as np
+import pytest
+import soundfile
+
+from examples import clean_audio, demo, paper
+from examples.common import files
+
+
+def printed_error(capsys):
+    return float(re.search(r"float32: (\S+)", capsys.readouterr().out)[1])
+
+
+def test_the_demo_inverts_a_real_ecg(tmp_path, capsys):
+    demo.main([f"--output={tmp_path}/demo.png"])
+    assert 0 < printed_error(capsys) < 2e-6
+    assert (tmp_path / "demo.png").stat().st_size > 50_000
+
+
+@pytest.mark.parametrize("name", ["a.wav", "a.flac", "a.npy", "a.csv"])
+def test_the_demo_takes_a_users_file(tmp_path, capsys, name):
+    path, x = tmp_path / name, np.random.default_rng(0).uniform(-1, 1, (500, 2))
+    if name == "a.npy":
+        np.save(path, x.astype(">f4"))
+    elif name == "a.csv":
+        np.savetxt(path, np.c_[np.arange(500) / 8000, x], delimiter=",")
+    else:
+        soundfile.write(path, x, 8000)
+    samples, rate = files.read_signal(path, 8000)
+    np.testing.assert_allclose(samples, x.T, atol=1e-4)
+    assert rate == 8000
+    demo.main([str(path), "--channel=1", f"--output={tmp_path}/demo.png"])
+    assert printed_error(capsys) < 2e-6
+
+
+@pytest.mark.parametrize(
+    ("name", "content", "message"),
+    [
+        ("a.wav", b"RIFFnonsense", "cannot be read as audio"),
+        ("a.raw", b"1234", "cannot be read as audio"),
+        ("a.npy", b"", "not a plain array"),
+        ("a.npy", np.zeros(0), "no samples"),
+        ("a.npy", np.zeros((2, 2, 2)), r"holds float64 \(2, 2, 2\)"),
+        ("a.npy", np.array([1, np.nan]), "sample 1 of channel 0 is not finite"),
+        ("a.wav", None, "is not a file"),
+    ],
+)
+def test_the_demo_refuses_with_the_cause(tmp_path, name, content, message):
+    if isinstance(content, bytes):
+        (tmp_path / name).write_bytes(content)
+    elif content is not None:
+        np.save(tmp_path / name, content)
+    with pytest.raises(SystemExit, match=f"error: .*{message}"):
+        files.run(lambda: demo.main([str(tmp_path / name)]))
+
+
+def test_the_papers_figures(tmp_path):
+    paper.main([f"--output={tmp_path}", "--scales", "10", "20"])
+    assert sorted(path.name for path in tmp_path.iterdir()) == [f"figure-{n}.png" for n in "1234"]
+
+
+@pytest.fixture
+def noisy(tmp_path, monkeypatch):
+    monkeypatch.setattr(clean_audio, "_BLOCK", 8000)
+    t = np.arange(30_001)[:, None] / 8000
+    clean = 0.4 * np.sin(2 * np.pi * np.array([440, 1000]) * t) * (t > 1)
+    noise = 0.05 * np.random.default_rng(0).standard_normal(clean.shape)
+    soundfile.write(tmp_path / "in.wav", clean + noise, 8000)
+    return clean
+
+
+@pytest.mark.parametrize("extra", [[], ["--noise-seconds=0.9"]])
+def test_audio_is_cleaned_block_by_block(tmp_path, noisy, extra):
+    clean_audio.main([f"{tmp_path}/in.wav", f"{tmp_path}/out.flac", *extra])
+    cleaned, rate = soundfile.read(tmp_path / "out.flac")
+    assert (cleaned.shape, rate) == (noisy.shape, 8000)
+    assert (cleaned - noisy).std() < 0.05 / 3
+
+
+def test_an_interrupted_run_leaves_everything_whole(tmp_path, noisy, monkeypatch):
+    (tmp_path / "out.wav").write_text("an earlier result")
+    before = {path: path.read_bytes() for path in tmp_path.iterdir()}
+    read = clean_audio._read
+
+    def interrupted(source, frames):
+        if source.tell() > 20_000:
+            raise KeyboardInterrupt
+        return read(source, frames)
+
+    monkeypatch.setattr(clean_audio, "_read", interrupted)
+    with pytest.raises(KeyboardInterrupt):
+        clean_audio.main([f"{tmp_path}/in.wav", f"{tmp_path}/out.wav"])
+    with pytest.raises(ValueError, match="also an input"):
+        clean_audio.main([f"{tmp_path}/in.wav", f"{tmp_path}/in.wav"])
+    assert {path: path.read_bytes() for path in tmp_path.iterdir()} == before

@@ -1,0 +1,160 @@
+"""The two Lightning examples, briefly, on data that the tests make."""
+
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+from lightning.pytorch.cli import LightningCLI
+
+from examples import compare
+from examples.common.download import DownloadError
+from examples.common.files import read_signal
+from examples.denoise import apply, baseline
+from examples.denoise.data import NoisyECG
+from examples.denoise.model import Denoiser, snr
+from examples.digits.data import SpokenDigits
+from examples.digits.model import DigitClassifier
+
+ROOT = Path(__file__).parents[2]
+CLASSES = {"digits": (DigitClassifier, SpokenDigits), "denoise": (Denoiser, NoisyECG)}
+pytestmark = pytest.mark.filterwarnings("ignore")
+
+
+@pytest.fixture
+def options(data_root, tmp_path, monkeypatch):
+    monkeypatch.setattr(sys, "argv", ["example"])
+    return [
+        f"--data.root={data_root}",
+        f"--trainer.default_root_dir={tmp_path}",
+        "--data.batch_size=4",
+        "--trainer.accelerator=cpu",
+    ]
+
+
+def cli(name, command, *options):
+    return LightningCLI(
+        *CLASSES[name], args=[command, f"--config={ROOT}/configs/{name}.yaml", *options]
+    )
+
+
+@pytest.mark.parametrize("front_end", ["fixed", "learned", "mel"])
+def test_digits_fit_resume_and_test(options, tmp_path, front_end):
+    options.append(f"--model.front_end={front_end}")
+    cli("digits", "fit", *options, "--trainer.max_epochs=2")
+    (last,) = tmp_path.rglob("last.ckpt")
+    resumed = cli("digits", "fit", *options, "--trainer.max_epochs=10", f"--ckpt_path={last}")
+    assert resumed.trainer.global_step == 40
+    last = resumed.trainer.checkpoint_callback.last_model_path
+    tested = cli("digits", "test", *options[:-1], f"--ckpt_path={last}")
+    assert tested.trainer.callback_metrics["test_accuracy"] == 100
+    assert any(tmp_path.rglob("filters.png")) == (front_end == "learned")
+
+
+def test_digits_under_ddp_from_the_command_line(options, tmp_path):
+    command = [
+        sys.executable,
+        "-m",
+        "examples.digits",
+        "fit",
+        "--config=configs/digits.yaml",
+        *options,
+    ]
+    flags = [
+        "--trainer.devices=2",
+        "--trainer.strategy=ddp",
+        "--trainer.max_epochs=1",
+        "--model.front_end=learned",
+    ]
+    loopback = {
+        "MASTER_ADDR": "127.0.0.1",
+        **({"GLOO_SOCKET_IFNAME": "lo"} if sys.platform == "linux" else {}),
+    }
+    subprocess.run(command + flags, cwd=ROOT, env=os.environ | loopback, check=True, timeout=300)
+    assert torch.load(next(tmp_path.rglob("last.ckpt")))["global_step"] == 2
+
+
+def test_the_splits_share_nothing(data_root):
+    for speaker in None, "b":
+        data = SpokenDigits(data_root, test_speaker=speaker)
+        data.setup("fit")
+        names = {split: {path.stem[2:] for path in paths} for split, paths in data.paths.items()}
+        assert names["test"] == ({"b_0", "b_5", "b_10", "b_11"} if speaker else {"a_0", "b_0"})
+        assert sum(map(len, names.values())) == len(set.union(*names.values())) == 8
+    with pytest.raises(ValueError, match=r"test_speaker='c'.*\['a', 'b'\]"):
+        SpokenDigits(data_root, test_speaker="c").setup("fit")
+    splits = [
+        NoisyECG(data_root).mixtures(split, 50, 0) for split in ("train", "validation", "test")
+    ]
+    noise = read_signal(data_root / "nstdb" / "bw.hea", None)[0]
+    np.testing.assert_array_equal(np.hstack([split.noises[0] for split in splits]), noise)
+    assert all(-1e-3 < snr(*splits[2][i]) < 6.001 for i in range(50))
+
+
+@pytest.mark.parametrize("method", ["mask", "shrinkage", "stft"])
+def test_denoise_fit_test_and_apply(options, tmp_path, ecg, method):
+    options += [f"--model.method={method}", "--data.epoch_size=8", "--model.channels=8"]
+    cli("denoise", "fit", *options, "--trainer.max_epochs=10")
+    (last,) = tmp_path.rglob("last.ckpt")
+    scores = cli("denoise", "test", *options, f"--ckpt_path={last}").trainer.callback_metrics
+    assert min(scores["test_snr"], scores["dwt_snr"]) > scores["input_snr"] + 1
+
+    clean = torch.from_numpy(
+        NoisyECG(options[0].partition("=")[2]).mixtures("test", 1, 0).ecgs[0][0, :6000].copy()
+    )
+    clean = clean.repeat_interleave(2)
+    noisy = clean + 0.3 * torch.randn(6000).repeat_interleave(2)
+    np.save(tmp_path / "mine.npy", noisy)
+    for name in "out.npy", "out.csv", "out.wav":
+        apply.main(
+            [str(last), f"{tmp_path}/mine.npy", "--sample-rate=720", f"--output={tmp_path / name}"]
+        )
+        assert snr(torch.from_numpy(read_signal(tmp_path / name, 720)[0][0]), clean) > snr(
+            noisy, clean
+        )
+    assert (tmp_path / "out.png").exists()
+
+
+def test_apply_refuses_what_it_cannot_use(tmp_path):
+    np.save(recording := tmp_path / "x.npy", np.ones(1000))
+    for arguments, message in [
+        ([], "--sample-rate"),
+        (["--sample-rate=360"], "not a checkpoint of the denoiser"),
+        ([f"--output={recording}"], "also an input"),
+        (["--output=x.mp4"], "no known format"),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            apply.main([str(recording), str(recording), *arguments])
+
+
+def test_the_baseline_learns_to_drop_baseline_wander(ecg):
+    clean = np.diff(ecg[:4097].numpy()).reshape(2, -1)
+    assert not baseline.tune(clean + np.linspace(0, 1, 2048), clean).keep_approximation
+
+
+def test_compare_prints_mean_and_spread(options, capsys):
+    compare.main(
+        ["digits", "--variants=mel", "--seeds", "0", "1", "--trainer.max_epochs=10", *options]
+    )
+    assert "mel        test_accuracy      100.00 +- 0.00" in capsys.readouterr().out
+
+
+def test_missing_data_is_downloaded(server, data_root, tmp_path):
+    SpokenDigits(tmp_path, url=f"{server}/fsdd.zip").prepare_data()
+    NoisyECG(tmp_path, url=server).prepare_data()
+    files = [
+        {path.relative_to(root): path.read_bytes() for path in root.rglob("*") if path.is_file()}
+        for root in (tmp_path, data_root)
+    ]
+    assert files[0] == files[1]
+
+
+@pytest.mark.parametrize("name", ["broken", "missing", "not-a.zip"])
+@pytest.mark.parametrize("module", [SpokenDigits, NoisyECG])
+def test_a_failed_download_leaves_no_file(server, tmp_path, module, name):
+    with pytest.raises(DownloadError, match=f"could not download {server}/{name}.*by hand"):
+        module(tmp_path, url=f"{server}/{name}").prepare_data()
+    assert not [path for path in tmp_path.rglob("*") if path.is_file() or path.name[0] == "."]

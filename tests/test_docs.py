@@ -1,0 +1,46 @@
+"""The code in the README, the docs and the docstrings runs, and says what is true."""
+
+import doctest
+import importlib
+import inspect
+import re
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+
+import torchcwt
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+BLOCK = re.compile(r"```python\n(.*?)```", re.DOTALL)
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_the_code_of_a_page_runs_and_its_links_lead_somewhere(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    text, names = page.read_text(encoding="utf-8"), {}
+    for block in BLOCK.finditer(text):
+        exec(compile(block[1], page.name, "exec"), names)
+        if "ours" in names:
+            ours, theirs = names.pop("ours"), names.pop("theirs")
+            stated = re.search(r"Within\s(\S+):\s*$", text[: block.start()])[1]
+            assert np.linalg.norm(ours - theirs) < float(stated) * np.linalg.norm(theirs), block[1]
+    for link in re.findall(r"\]\((?!http)([^)#]+)", BLOCK.sub("", text)):
+        assert (page.parent / link).exists(), link
+
+
+@pytest.mark.parametrize("path", sorted((ROOT / "torchcwt").glob("[_a-z][a-z]*.py")), ids=lambda p: p.stem)
+def test_docstring_examples(path):
+    module = importlib.import_module(f"torchcwt.{path.stem}")
+    names = {**vars(torchcwt), "torch": torch}
+    assert doctest.testmod(module, extraglobs=names).failed == 0
+
+
+def test_the_reference_has_every_public_name():
+    text = (ROOT / "docs" / "reference.md").read_text(encoding="utf-8")
+    names = {*torchcwt.__all__, *torchcwt._transform.Options.__annotations__}
+    for kind in filter(inspect.isclass, map(vars(torchcwt).get, torchcwt.__all__)):
+        names |= {name for name in {*dir(kind)} - {*dir(torch.nn.Module)} if name[0] != "_"}
+    assert not [name for name in names if not re.search(rf"\b{name}\b", text)]

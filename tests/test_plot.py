@@ -1,0 +1,61 @@
+import numpy as np
+import pytest
+import torch
+from matplotlib.figure import Figure
+
+from torchcwt import CWT, MultirateCWT, Scalogram, plot
+
+from .helpers import BOTH
+
+ROWS = {"sample_rate": 100, "f_min": 2, "f_max": 32, "n_scales": 17}
+
+
+@pytest.mark.parametrize(
+    "layer",
+    [
+        CWT(**ROWS),
+        CWT(boundary="full", compensate=False, oversample=2, **ROWS),
+        CWT(hop_length=7, learn=BOTH, **ROWS),
+        CWT(sample_rate=100, frequencies=[8, 2, 30]),
+        CWT(sample_rate=100, frequencies=[8]),
+        Scalogram(hop_length=10, log=True, power=1, **ROWS),
+        Scalogram(hop_length=10, **ROWS),
+        MultirateCWT(signal_length=3000, **ROWS),
+    ],
+    ids=repr,
+)
+def test_a_burst_is_drawn_at_its_time_frequency_and_level(layer):
+    t = torch.arange(3000) / 100
+    x = 10 * torch.cos(2 * torch.pi * 8 * t) * torch.exp(-((t - 12) ** 2) / 2)
+    ax = plot.scalogram(layer, layer(x[None]), ax=Figure().subplots())
+    mesh, *veils = ax.collections
+    row, column = np.unravel_index(mesh.get_array().argmax(), mesh.get_array().shape)
+    (t0, f0), (t1, f1) = mesh.get_coordinates()[[row, row + 1], [column, column + 1]]
+    assert f0 < 8 < f1
+    assert (t0 + t1) / 2 == pytest.approx(12, abs=0.1)
+    assert mesh.get_array().max() == pytest.approx(20, abs=0.2)
+    assert (ax.get_yscale(), ax.get_xlabel(), ax.get_ylabel()) == (
+        "log",
+        "time (s)",
+        "frequency (Hz)",
+    )
+    assert len(veils) == 2
+    assert mesh.colorbar is not None
+
+
+def test_silence_and_a_batch():
+    cwt = CWT()
+    assert plot.scalogram(cwt, cwt(torch.zeros(1)).numpy()).get_xlabel() == "time (samples)"
+    with pytest.raises(ValueError, match=r"output has shape \(2, 59, 9\); pick one signal"):
+        plot.scalogram(cwt, cwt(torch.zeros(2, 9)))
+
+
+@pytest.mark.parametrize("wavelet", ["morlet", "ricker"])
+def test_the_filter_bank_adds_up_to_one(wavelet):
+    ax = plot.filter_bank(
+        CWT(wavelet, norm="energy", **{**ROWS, "n_scales": 40}), ax=Figure().subplots()
+    )
+    *rows, total = (line.get_ydata() for line in ax.lines)
+    assert len(rows) == 42
+    np.testing.assert_allclose(sum(rows), total)
+    np.testing.assert_allclose(total, 1, atol=0.02)
