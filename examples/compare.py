@@ -3,6 +3,7 @@
 import argparse
 import importlib
 import statistics
+import sys
 import time
 from collections import defaultdict
 from pathlib import Path
@@ -39,6 +40,7 @@ def main(argv: list[str] | None = None) -> None:
     parser.add_argument("--seeds", type=int, nargs="+", default=[0, 1, 2])
     parser.add_argument("--variants", nargs="+", help="by default all")
     args, rest = parser.parse_known_args(argv)
+    sys.argv = sys.argv[:1]  # LightningCLI would warn that it has two sources of options.
     model_name, data_name, option, variants = _EXAMPLES[args.example]
     model = getattr(importlib.import_module(f"examples.{args.example}.model"), model_name)
     data = getattr(importlib.import_module(f"examples.{args.example}.data"), data_name)

@@ -13,7 +13,7 @@ from torchcwt import CWT, ICWT, plot
 from .common import files
 from .common.tables import InputError
 
-_MOST_SAMPLES = 2**20  # Unless asked for more: the coefficients are 500 times the size of this.
+_MOST_SAMPLES = 2**20  # Unless asked for more: each takes 500 bytes of coefficients.
 
 
 def main(argv: list[str] | None = None) -> None:
@@ -48,18 +48,19 @@ def main(argv: list[str] | None = None) -> None:
 
     figure = Figure(figsize=(10, 6.5), layout="constrained")
     top, centre, bottom = figure.subplots(3, sharex=True, height_ratios=[1, 2.5, 1])
-    plot.scalogram(cwt, coefficients, ax=centre)
+    # Of the ECG, enough to see single beats, and the margin that the cone takes at the right.
+    shown = round(15 * rate) if args.file is None else len(x)
+    plot.scalogram(cwt, coefficients[:, :shown], ax=centre)
     unit = "mV" if args.file is None else "amplitude"
-    top.plot(cwt.times(len(x)), x, lw=0.7)
+    top.plot(cwt.times(len(x))[:shown], x[:shown], lw=0.7)
     top.set_title(title, parse_math=False)
     top.set_ylabel(f"signal ({unit})")
-    bottom.plot(cwt.times(len(x)), left, lw=0.5, color="C3")
+    bottom.plot(cwt.times(len(x))[:shown], left[:shown], lw=0.5, color="C3")
     bottom.set(ylabel=f"left over ({unit})", xlabel=centre.get_xlabel())
     bottom.set_title(f"inverse minus signal: relative error {error:.1e}", fontsize="medium")
     centre.set_xlabel("")
-    if args.file is None and args.seconds is None:
-        centre.set_xlim(0, 12)  # Enough to see single beats.
-        top.set_ylim(-1.5, 2.5)
+    if shown < len(x):
+        centre.set_xlim(0, 12)
     with files.replacing(args.output) as partial:
         figure.savefig(partial, dpi=100)
     print(f"wrote {args.output}")

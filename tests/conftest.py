@@ -4,6 +4,8 @@ import matplotlib
 import pytest
 import torch
 
+from benchmarks import accuracy
+
 from . import reference as reference_module
 
 matplotlib.use("Agg")
@@ -32,10 +34,4 @@ def ecg():
 
 @pytest.fixture(scope="session")
 def hard_signals(ecg):
-    def make(length):
-        t = torch.arange(length, dtype=torch.float64)
-        noise = torch.randn(length, dtype=torch.float64)
-        signals = noise, noise + 1000, t + 1, 1.0 * (t == 0), 1.0 * (t == length - 1), (-1) ** t
-        return torch.stack([*signals, ecg[:length]])
-
-    return make
+    return lambda length: accuracy.hard_signals(length, ecg)

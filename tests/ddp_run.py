@@ -1,4 +1,4 @@
-"""One step of Lightning DDP, as a script: Lightning starts the second process by running it again."""
+"""One step of DDP, as a script: Lightning starts the second process by running it again."""
 
 import sys
 

@@ -31,7 +31,9 @@ def test_the_code_of_a_page_runs_and_its_links_lead_somewhere(page, tmp_path, mo
         assert (page.parent / link).exists(), link
 
 
-@pytest.mark.parametrize("path", sorted((ROOT / "torchcwt").glob("[_a-z][a-z]*.py")), ids=lambda p: p.stem)
+@pytest.mark.parametrize(
+    "path", sorted((ROOT / "torchcwt").glob("[_a-z][a-z]*.py")), ids=lambda p: p.stem
+)
 def test_docstring_examples(path):
     module = importlib.import_module(f"torchcwt.{path.stem}")
     names = {**vars(torchcwt), "torch": torch}
@@ -40,7 +42,7 @@ def test_docstring_examples(path):
 
 def test_the_reference_has_every_public_name():
     text = (ROOT / "docs" / "reference.md").read_text(encoding="utf-8")
-    names = {*torchcwt.__all__, *torchcwt._transform.Options.__annotations__}
+    names = {*torchcwt.__all__, *torchcwt._options.Options.__annotations__}
     for kind in filter(inspect.isclass, map(vars(torchcwt).get, torchcwt.__all__)):
         names |= {name for name in {*dir(kind)} - {*dir(torch.nn.Module)} if name[0] != "_"}
     assert not [name for name in names if not re.search(rf"\b{name}\b", text)]

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple, Unpack
 from torch import Tensor
 
 from . import _checks
-from ._transform import Options
+from ._options import Options
 from ._uniform import MOST_HOP, UniformTransform
 from ._wavelets import Wavelet
 

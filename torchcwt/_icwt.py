@@ -8,6 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from . import _checks, _plan
+from ._batch import flatten_batch, stack_parts, unstack_parts
 from ._cache import Cache, cached, isolated
 from ._cwt import CWT
 from ._engine.autograd import synthesise
@@ -16,7 +17,6 @@ from ._filters.design import Rows
 from ._multirate import MultirateCWT
 from ._plan import CPU, Plan, Setting
 from ._stream import InverseStream, Stream
-from ._transform import flatten_batch, stack_parts, unstack_parts
 
 _HOLE = 1e4  # A frame whose condition is above this is refused.
 _DELICATE = 8  # Above this condition, dividing by S would amplify float32's rounding visibly.

@@ -7,8 +7,8 @@ import torch
 from torch import Tensor, nn
 
 from . import _checks
+from ._options import Options
 from ._scalogram import Scalogram
-from ._transform import Options
 from ._wavelets import Morlet, Wavelet
 
 _RESOLUTIONS = (Morlet(6), Morlet(12), Morlet(24))

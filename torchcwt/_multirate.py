@@ -12,8 +12,9 @@ from . import _checks
 from ._engine.layout import Shifts
 from ._engine.planner import fast_length
 from ._filters.extents import Extents
+from ._options import Options
 from ._plan import Plan, Request, Setting
-from ._transform import Extent, Options, Transform
+from ._transform import Extent, Transform
 from ._wavelets import Wavelet
 
 # Filters end where they fall below this part of their peak. The inverse uses the same cut filters,
@@ -36,9 +37,9 @@ class MultirateCWT(Transform):
         band_rows: How many rows each tensor has. It does not depend on the signal.
 
     Example:
-        >>> layer = MultirateCWT(f_min=0.02, f_max=0.08, n_scales=5)
+        >>> layer = MultirateCWT(f_min=0.02, f_max=0.04, n_scales=6)
         >>> [tuple(band.shape) for band in layer(torch.randn(1000))]
-        [(1, 1000), (2, 160), (1, 80), (1, 54), (1, 40), (1, 80)]
+        [(1, 1000), (3, 80), (2, 50), (1, 40), (1, 80)]
     """
 
     def __init__(
@@ -60,7 +61,6 @@ class MultirateCWT(Transform):
         super().__init__(wavelet, **options)
         self.compensate = _checks.flag("compensate", compensate)
         bands = self._bank.extents((), _CUT, timed=False)
-        # Rows that fill the whole band are at the full rate anyway, and share a tensor.
         octaves = np.log2(bands.high[1:-1].max() / bands.high[1:-1])
         levels = np.concatenate([[-1], np.floor(2 * octaves + 1e-9), [-2]])
         starts = np.flatnonzero(np.diff(levels, prepend=-3))

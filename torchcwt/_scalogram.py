@@ -15,8 +15,9 @@ from . import _checks, _plan
 from ._engine.autograd import no_autocast
 from ._engine.layout import Shifts
 from ._filters.extents import Extents, extents
+from ._options import Options
 from ._plan import Plan, Request, Setting
-from ._transform import Extent, Options
+from ._transform import Extent
 from ._uniform import MOST_HOP, UniformTransform
 from ._wavelets import Wavelet
 

@@ -60,7 +60,7 @@ class Shrinkage(StoredModule):
         mixed = bank.design.profile.analytic and not transform.negative_scales
         self._real_rows = np.array([mixed and bank.design.is_real(row) for row in rows])
         self._start = np.log(self.factor * _checks.positive("noise", noise) * self._gains)
-        self.log_threshold = nn.Parameter(torch.empty(len(rows), dtype=self.parameter_dtype()))
+        self.log_threshold = nn.Parameter(torch.empty(len(rows), dtype=self._parameter_dtype()))
         self.reset_parameters()
 
     @property

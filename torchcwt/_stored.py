@@ -17,7 +17,7 @@ class StoredModule(nn.Module):
     """
 
     @staticmethod
-    def parameter_dtype() -> torch.dtype:
+    def _parameter_dtype() -> torch.dtype:
         return torch.promote_types(torch.get_default_dtype(), torch.float32)
 
     def _initial_value(self, parameter: Tensor) -> Tensor:

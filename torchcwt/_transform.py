@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Sequence
 from fractions import Fraction
-from typing import Any, Literal, NamedTuple, Self, TypedDict
+from typing import Any, NamedTuple, Self
 
 import torch
 import torch.nn.functional as F
@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from torch import Tensor, nn
 
 from . import _checks, _plan
+from ._batch import stack_parts, unstack_parts
 from ._cache import Cache, cached, isolated
 from ._engine.autograd import analyse, tracing
 from ._engine.layout import Shifts
@@ -19,31 +20,12 @@ from ._filters import causal as causal_rows
 from ._filters.bank import Constants, FilterBank
 from ._filters.design import Design, Rows
 from ._filters.grid import row_frequencies
-from ._filters.profile import Profile, profile_of
+from ._filters.profile import profile_of
+from ._options import Boundary, Learn, Norm, checked_boundary, checked_learn
 from ._plan import CPU, Plan, Request, Setting
 from ._wavelets import Wavelet, resolve
 
-Boundary = Literal["symmetric", "periodic", "zero", "full"]
-Norm = Literal["amplitude", "energy"] | float
-Learn = Literal["scales", "shape"]
 _USUAL_BATCH = 8
-
-
-class Options(TypedDict, total=False):
-    sample_rate: float
-    f_min: float | None
-    f_max: float | None
-    n_scales: int | None
-    voices_per_octave: float | None
-    frequencies: ArrayLike | None
-    scales: ArrayLike | None
-    norm: Norm
-    boundary: Boundary | None
-    negative_scales: bool
-    learn: Learn | Sequence[Learn]
-    causal: bool
-    signal_length: int | None
-    check_finite: bool
 
 
 class Extent(NamedTuple):
@@ -92,8 +74,8 @@ class Transform(nn.Module):
             None if signal_length is None else _checks.count("signal_length", signal_length)
         )
         profile = isolated(lambda: profile_of(self.wavelet))
-        self.boundary = self._checked_boundary(boundary, profile)
-        self.learn = self._checked_learn(learn, profile)
+        self.boundary = checked_boundary(boundary, profile, self.causal)
+        self.learn = checked_learn(learn, profile)
         if self.negative_scales and not profile.analytic:
             raise ValueError(
                 f"negative_scales=True has no meaning for the real wavelet {self.wavelet!r}, "
@@ -193,29 +175,6 @@ class Transform(nn.Module):
         flags = dict.fromkeys(("negative_scales", "causal", "check_finite"), False)
         usual = {"sample_rate": 1, "norm": "amplitude", "boundary": "symmetric", "learn": ()}
         return {**usual, **flags, "signal_length": None}
-
-    def _checked_boundary(self, boundary: Boundary | None, profile: Profile) -> Boundary:
-        if boundary is None:
-            one_sided = self.causal or (profile.family and profile.family._causal)
-            return "zero" if one_sided else "symmetric"
-        boundary = _checks.choice("boundary", boundary, ("symmetric", "periodic", "zero", "full"))
-        if self.causal and boundary in ("symmetric", "periodic"):
-            raise ValueError(
-                f"boundary={boundary!r} puts later samples before the first, which causal=True "
-                "forbids; use boundary='zero' or 'full'"
-            )
-        return boundary
-
-    def _checked_learn(self, learn: Learn | Sequence[Learn], profile: Profile) -> tuple[Learn, ...]:
-        allowed: tuple[Learn, ...] = ("scales", "shape")
-        given: Any = learn if isinstance(learn, list | tuple | set) else [learn] if learn else []
-        names = {_checks.choice("learn", name, allowed) for name in given}
-        if "shape" in names and not (profile.family and profile.family._limits):
-            raise ValueError(
-                f"learn={learn!r} needs a continuous shape parameter, and {self.wavelet!r} has "
-                "none; use learn='scales', or Morlet, Morse, Paul, Bump or VR"
-            )
-        return tuple(name for name in allowed if name in names)
 
     @property
     def _row_range(self) -> range:
@@ -372,20 +331,3 @@ class Transform(nn.Module):
         # The negative scales of a real signal are the conjugates of the positive ones.
         both = [torch.stack([part, part.conj()], -3) for part in parts]
         return both[0] + 1j * both[1] if x.is_complex() else both[0]
-
-
-def stack_parts(x: Tensor, axes: int) -> Tensor:
-    """Flatten all but the last `axes` into a batch, the real parts before the imaginary ones."""
-    return flatten_batch(torch.stack([x.real, x.imag]) if x.is_complex() else x, axes)
-
-
-def flatten_batch(x: Tensor, axes: int) -> Tensor:
-    flat = x.flatten(0, -axes - 1) if x.ndim > axes else x[None]
-    # FFT libraries refuse an empty batch. `unstack_parts` drops the stand-in again.
-    return flat if flat.shape[0] else torch.cat([flat, flat.new_zeros(1, *flat.shape[1:])])
-
-
-def unstack_parts(y: Tensor, lead: Sequence[int], two: bool) -> Sequence[Tensor]:
-    if 0 in lead:
-        y = y[:0]
-    return y.reshape(2, *lead, *y.shape[1:]).unbind() if two else [y.reshape(*lead, *y.shape[1:])]

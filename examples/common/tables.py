@@ -3,6 +3,7 @@
 import codecs
 import csv
 import re
+import unicodedata
 from collections import Counter
 from pathlib import Path
 from typing import NamedTuple
@@ -10,7 +11,9 @@ from typing import NamedTuple
 import numpy as np
 
 _NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([ed][-+]?\d+)?", re.IGNORECASE)
+_GAP = re.compile(r"[-+]?(nan|inf|infinity|n/?a|null|#n/a|#[a-z/0]+[!?])", re.IGNORECASE)
 _COMMENT = ("#", "%", "//", "!")
+_AXIS = re.compile(r"time|period|freq", re.IGNORECASE)
 
 
 class InputError(ValueError):
@@ -19,7 +22,7 @@ class InputError(ValueError):
 
 class Table(NamedTuple):
     header: str  # All the text above the numbers.
-    values: np.ndarray  # (rows, columns)
+    values: np.ndarray  # (rows, columns), with time or period first if the header tells.
 
 
 def read_lines(path: Path) -> list[str]:
@@ -38,8 +41,8 @@ def read_lines(path: Path) -> list[str]:
         text = data.decode("cp1252", errors="replace")
     if "\0" in text:
         raise InputError(f"{path} is not a text file; export it as CSV")
-    plain = {0x2212: "-", 0xA0: " ", 0x1A: None, 0xFEFF: None}
-    return re.split(r"\r\n|\r|\n", text.translate(plain))
+    plain = {0x2212: "-", 0x1A: None, 0xFEFF: None}
+    return re.split(r"\r\n|\r|\n", unicodedata.normalize("NFKC", text).translate(plain))
 
 
 def read_table(path: Path) -> Table:
@@ -50,12 +53,10 @@ def read_table(path: Path) -> Table:
     rows = [_numbers(line, separator) for line in lines]
     widths = Counter(len(row) for row in rows if row)
     if not widths:
-        raise InputError(f"{path} has no line of numbers; save it as plain columns")
+        raise InputError(f"{path} has no line of numbers alone; save it without columns of text")
     width = widths.most_common(1)[0][0]
     first = next(i for i, row in enumerate(rows) if row and len(row) == width)
-    # A line just above that starts with a number and has as many cells is damaged data.
-    cells = _cells(lines[first - 1], separator) if first else []
-    if len(cells) == width > 1 and _numbers(cells[0], separator):
+    if first and width > 1 and _is_damaged(lines[first - 1], separator, width):
         first -= 1
     for number, (line, row) in enumerate(zip(lines[first:], rows[first:], strict=True), first + 1):
         if row != [] and len(row or ()) != width:
@@ -66,6 +67,9 @@ def read_table(path: Path) -> Table:
     values = np.array([row for row in rows[first:] if row])
     if not np.isfinite(values).all():
         raise InputError(f"{path} has a number too large to be a measurement; correct it")
+    names = _cells("\n".join(lines[:first]).strip().rpartition("\n")[2], separator)
+    if len(names) == width == 2 and _AXIS.match(names[1]) and not _AXIS.search(names[0]):
+        values = values[:, ::-1]
     return Table("\n".join(lines[:first]), values)
 
 
@@ -82,6 +86,18 @@ def even_step(path: Path, times: np.ndarray) -> float:
     return float(f"{step:.9g}")
 
 
+def _is_damaged(line: str, separator: str, width: int) -> bool:
+    """Whether the line above the numbers is a row with a bad cell, rather than a heading."""
+    cells = _cells(line, separator)
+    if _numbers(line, separator) == []:
+        return False
+    if len(cells) != width:
+        return separator != " " and separator in line and bool(_numbers(line, separator))
+    numbers = [bool(_numbers(cell, ";")) for cell in cells]
+    like_data = _GAP.fullmatch(cells[0]) or _NUMBER.fullmatch(cells[0].split()[-1])
+    return numbers[0] or (any(numbers) and bool(like_data))
+
+
 def _cells(line: str, separator: str) -> list[str]:
     if separator == " ":
         return [cell.strip('"') for cell in line.split()]
@@ -96,7 +112,7 @@ def _cells(line: str, separator: str) -> list[str]:
 
 def _numbers(line: str, separator: str) -> list[float] | None:
     """The line's numbers: none for a blank line or a comment, and None if it has other text."""
-    if line.lstrip().startswith(_COMMENT):
+    if line.lstrip().startswith(_COMMENT) and not _GAP.match(line.lstrip()):
         return []
     cells = [cell.replace(",", ".") for cell in _cells(line, separator)]
     if not all(_NUMBER.fullmatch(cell) for cell in cells):

@@ -34,7 +34,7 @@ def tune(noisy: np.ndarray, clean: np.ndarray) -> Thresholding:
     grid = itertools.product(
         ("sym4", "sym8"),
         range(4, 10),
-        (0.25, 0.5, 1, 1.5, 2, 3, 5),
+        (0.25, 0.5, 1, 2, 3, 5, 8, 12),
         both,
         ("soft", "garrote"),
         both,

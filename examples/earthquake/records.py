@@ -12,7 +12,7 @@ from ..common.tables import InputError, even_step, read_lines, read_table
 
 GRAVITY = 9.80665
 _NUMBER = r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[ED][-+]?\d+)?"
-_PER_SECOND_SQUARED = r"\s*/\s*s(?:ec)?\s*(?:\^?2|\*\*2|\u00b2|/\s*s)"
+_PER_SECOND_SQUARED = r"\s*/\s*s(?:ec)?\s*(?:\^?2|\*\*2|/\s*s)"
 _UNITS = {
     rf"\bcm{_PER_SECOND_SQUARED}|\bgals?\b": 0.01 / GRAVITY,
     rf"\bmm{_PER_SECOND_SQUARED}": 0.001 / GRAVITY,

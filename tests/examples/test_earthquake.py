@@ -88,6 +88,8 @@ def test_records_as_engineers_save_them(tmp_path, text, encoding, end):
     "text",
     [
         "0.5 1\n2 0.25\n",
+        "El Centro, 1940\n0.5,1\n2,0.25\n",
+        "psa,period\n1,0.5\n0.25,2\n",
         "T (s);Sa\n2;0,25\n0,5;1\n",
         "Frequency (Hz),PSA (m/s^2)\n0.5,2.4516625\n2,9.80665",
     ],
@@ -105,6 +107,8 @@ def test_targets(tmp_path, text):
         (records.read_record, columns(",") + "0.5,1\n", "even steps.*0.5"),
         (records.read_record, columns(",") + "0.1,n/a\n", "line 6: '0.1,n/a' is not 2"),
         (records.read_record, "0,n/a\n" + columns(","), "line 1: '0,n/a' is not 2"),
+        (records.read_record, "t,a\n#DIV/0!,1\n" + columns(","), "line 2"),
+        (records.read_record, "t,a\n,1\n" + columns(","), "line 2"),
         (records.read_record, "NPTS= 9, DT= .01\n1 2 3\n", "NPTS=9 but holds 3"),
         (records.read_record, "VELOCITY\nNPTS= 3, DT= .01\n1 2 3\n", "velocity"),
         (records.read_record, "0 1 2\n1 1 2\n", "3 columns"),

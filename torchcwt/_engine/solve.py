@@ -11,7 +11,7 @@ from torch import Tensor
 from .autograd import analyse, members, merge_batch, or_zeros, synthesise
 from .program import Program
 
-_TOLERANCE = {torch.float32: 2e-7, torch.float64: 1e-14}
+_TOLERANCE = {torch.float32: 2e-7, torch.float64: 1e-16}
 _MOST_STEPS = 2000
 
 

@@ -57,7 +57,7 @@ class FilterBank(StoredModule):
 
     def add_parameters(self) -> None:
         for name in self.learn:
-            start = torch.zeros(self.design.count, dtype=self.parameter_dtype())
+            start = torch.zeros(self.design.count, dtype=self._parameter_dtype())
             self.register_parameter(_PARAMETERS[name], nn.Parameter(start))
 
     def _initial_value(self, parameter: Tensor) -> Tensor:

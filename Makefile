@@ -1,0 +1,27 @@
+# Each target sets up what it needs in .venv.
+PYTHON ?= python3
+VENV ?= .venv
+RUN := $(VENV)/bin/python -m
+
+.PHONY: demo test lint bench
+
+demo: $(VENV)/with-demo
+	$(RUN) examples.demo $(ARGS)
+
+test: $(VENV)/with-examples,test
+	$(RUN) pytest -q -n auto --maxprocesses 4 --dist worksteal $(ARGS)
+
+lint: $(VENV)/with-examples,test
+	$(RUN) ruff check .
+	$(RUN) ruff format --check .
+	$(RUN) mypy
+
+bench: $(VENV)/with-bench
+	@$(VENV)/bin/python -c "import fcwt" 2>/dev/null || apt-get install -y libfftw3-single3 || \
+		{ echo "fCWT needs single-precision FFTW: sudo apt-get install libfftw3-single3"; exit 1; }
+	$(RUN) benchmarks $(ARGS)
+
+$(VENV)/with-%: pyproject.toml constraints.txt
+	test -x $(VENV)/bin/pip || $(PYTHON) -m venv $(VENV)
+	$(RUN) pip install -q --no-compile -c constraints.txt -e ".[$*]"
+	touch $@
