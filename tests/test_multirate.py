@@ -64,10 +64,11 @@ def test_wrong_bands_are_refused():
     layer = MultirateCWT()
     bands, icwt = layer(torch.randn(100)), ICWT(layer)
     for arguments, message in [
-        ((bands,), "length=None.*pass length=T"),
         ((bands, 101), r"coefficients\[0\] has 100 columns, but length=101 gives 101"),
         ((bands[1:], 100), f"{len(bands) - 1} bands; pass the {len(bands)}"),
         (((bands[0][None], *bands[1:]), 100), r"coefficients\[1\].*unlike the first band"),
     ]:
         with pytest.raises(ValueError, match=message):
             icwt(*arguments)
+    with pytest.raises(ValueError, match=r"length=None.*pass length=T"):
+        ICWT(MultirateCWT(compensate=False))(bands[1:-1])

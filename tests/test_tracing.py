@@ -86,6 +86,12 @@ def test_compile_as_one_graph(name):
     agree(compiled, shake(model), torch.randn(5, 301, dtype=torch.float64))
 
 
+def test_compile_with_an_explicit_length():
+    layer, x = MultirateCWT(signal_length=99, **SMALL), torch.randn(99)
+    inverse = torch.compile(ICWT(layer), fullgraph=True, backend="eager")
+    assert error(inverse(layer(x), length=99), x) < 2e-6
+
+
 @pytest.mark.parametrize("name", ["symmetric", "scalogram"])
 def test_compile_with_inductor(name):
     model = TRACED[name](signal_length=128)

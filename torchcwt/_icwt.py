@@ -56,43 +56,40 @@ class ICWT(nn.Module):
         self._cache = Cache()
         self._oversample = transform._spacing.denominator
         mirrors = transform._bank.design.profile.mirrors and self._oversample == 1
-        cropped = transform.boundary == "zero" or (
-            transform.boundary == "symmetric" and not mirrors
-        )
-        self._solved = cropped and self.method == "exact"
+        lopsided = transform.boundary == "symmetric" and not mirrors
+        self._solved = self.method == "exact" and (transform.boundary == "zero" or lopsided)
         self._delicate = self._solved and transform.causal
         if self.method == "exact" and not transform.learn:
             self._delicate |= self._checked_condition() > _DELICATE
-        if transform.signal_length is not None and not (like := torch.empty(1)).is_meta:
-            setting = self._setting(like, transform.signal_length, None)
-            cached(
-                self, "_build_dual", "signal", transform.signal_length, *setting._replace(batch=0)
-            )
+        length, like = transform.signal_length, torch.empty(1)
+        if length is not None and not like.is_meta:
+            setting = self._setting(like, length, None)._replace(batch=0)
+            cached(self, "_build_dual", "signal", length, *setting)
 
     def forward(self, coefficients: Tensor | Sequence[Tensor], length: int | None = None) -> Tensor:
-        """Args:
-        coefficients: What the transform returned, edited or not.
-        length: The signal's number of samples. Only multirate bands do not tell it.
+        """Return the signal.
+
+        Args:
+            coefficients: What the transform returned, edited or not.
+            length: The signal's number of samples. By default the columns tell it, which they
+                cannot for multirate bands without a residual row.
         """
         layer = self.transform
         if isinstance(layer, MultirateCWT):
             given = enumerate(_checks.bands(coefficients, layer.band_rows))
             bands = [self._checked(f"coefficients[{i}]", c, c.shape[-2]) for i, c in given]
-            if length is None and layer.signal_length is None:
-                raise ValueError("length=None, and multirate bands do not tell it; pass length=T")
-            length = layer.signal_length if length is None else length
+            if length is None and not layer.compensate:
+                raise ValueError("length=None, and these bands do not tell it; pass length=T")
         else:
             bands = [self._checked("coefficients", coefficients, len(layer._row_range))]
-            length = self._length(bands[0].shape[-1]) if length is None else length
-        if layer.signal_length is not None and length == layer.signal_length and not self._solved:
+        size = (
+            self._length(bands[0].shape[-1]) if length is None else _checks.count("length", length)
+        )
+        if layer.signal_length is not None and size == layer.signal_length and not self._solved:
             return self._invert(bands, "signal", layer.signal_length)
         if torch.compiler.is_dynamo_compiling():  # A graph holds neither a loop nor all lengths.
-            return torch.compiler.disable(self._invert)(bands, "signal", length)
-        return self._invert(
-            bands,
-            "signal",
-            _checks.count("length", int(length) if torch.is_tensor(length) else length),
-        )
+            return torch.compiler.disable(self._invert)(bands, "signal", size)
+        return self._invert(bands, "signal", int(size))
 
     def stream(self) -> Stream:
         """Start coefficients that arrive in chunks. The boundary must be "zero" or "full"."""
@@ -157,7 +154,7 @@ class ICWT(nn.Module):
         """The weights and 1 / S of a fixed bank, or the bins to compute them on."""
         layer, (dtype, device, *_) = self.transform, setting
         bank, everything = layer._bank, range(layer._bank.design.count + 2)
-        request = layer._request(layer._extent(kind, size), everything, Setting(*setting))
+        request = layer._request(layer._stretch(kind, size), everything, Setting(*setting))
         if layer.learn:
             return tuple(_plan.frame_bins(bank, request, Setting(*setting).home))
         frame = _plan.frame_function(bank, bank.initial, _plan.frame_bins(bank, request, CPU))

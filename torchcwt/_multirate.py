@@ -14,7 +14,7 @@ from ._engine.planner import fast_length
 from ._filters.extents import Extents
 from ._options import Options
 from ._plan import Plan, Request, Setting
-from ._transform import Extent, Transform
+from ._transform import Stretch, Transform
 from ._wavelets import Wavelet
 
 # Filters end where they fall below this part of their peak. The inverse uses the same cut filters,
@@ -76,7 +76,7 @@ class MultirateCWT(Transform):
 
     def times(self, length: int) -> tuple[Tensor, ...]:
         """The times of each tensor's columns for a signal of `length` samples."""
-        shifts = self._shifts(self._extent("signal", _checks.count("length", length)))
+        shifts = self._shifts(self._stretch("signal", _checks.count("length", length)))
         return tuple(
             (float(first) + float(spacing) * torch.arange(n, dtype=torch.float64))
             / self.sample_rate
@@ -89,8 +89,8 @@ class MultirateCWT(Transform):
     def _finish(self, outputs: list[Tensor], plan: Plan) -> tuple[Tensor, ...]:
         return tuple(outputs)
 
-    def _shifts(self, extent: Extent) -> list[Shifts]:
-        period, result = extent.period, []
+    def _shifts(self, stretch: Stretch) -> list[Shifts]:
+        period, result = stretch.period, []
         for band, (low, high) in enumerate(zip(self._low, self._high, strict=True)):
             last = math.floor(high * period)
             real = self._bank.design.is_real(sum(self._sizes[:band]))
@@ -99,14 +99,14 @@ class MultirateCWT(Transform):
             points = 2 * fast_length(-(-bins // 2)) if mirrored else fast_length(bins)
             spacing = Fraction(period, min(points, period))
             # In the middle of their cells, the points mirror about the same place as the signal.
-            first = (spacing - 1) / 2 if mirrored else Fraction(extent.origin)
-            result.append(Shifts(first, spacing, math.ceil(extent.columns / spacing)))
+            first = (spacing - 1) / 2 if mirrored else Fraction(stretch.origin)
+            result.append(Shifts(first, spacing, math.ceil(stretch.columns / spacing)))
         return result
 
-    def _request(self, extent: Extent, rows: range, setting: Setting) -> Request:
+    def _request(self, stretch: Stretch, rows: range, setting: Setting) -> Request:
         low, high = np.repeat([self._low, self._high], self._sizes, 1)
         endless = np.full(len(low), math.inf)
         bands = Extents(low, high, endless, endless, np.zeros(len(low), bool))
         outputs = np.repeat(np.arange(len(self._sizes)), self._sizes) - rows.start
-        shifts = self._shifts(extent)[rows.start :]
-        return Request(extent.period, extent.period, rows, bands, outputs.tolist(), shifts)
+        shifts = self._shifts(stretch)[rows.start :]
+        return Request(stretch.period, stretch.period, rows, bands, outputs.tolist(), shifts)

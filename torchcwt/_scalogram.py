@@ -17,7 +17,7 @@ from ._engine.layout import Shifts
 from ._filters.extents import Extents, extents
 from ._options import Options
 from ._plan import Plan, Request, Setting
-from ._transform import Extent
+from ._transform import Stretch
 from ._uniform import MOST_HOP, UniformTransform
 from ._wavelets import Wavelet
 
@@ -101,9 +101,8 @@ class Scalogram(UniformTransform):
         head, rest = block(0), range(step, frames, step)
         if head.requires_grad:  # Assigning would copy the whole gradient once for each block.
             return torch.cat([head, *map(block, rest)], -1)
-        result = F.pad(
-            head, (0, frames - step)
-        )  # Thousands of kept blocks would splinter the heap.
+        # Hundreds of small blocks, kept until the end, would splinter the heap.
+        result = F.pad(head, (0, frames - step))
         for first in rest:
             result[..., first : first + step] = block(first)
         return result
@@ -119,7 +118,7 @@ class Scalogram(UniformTransform):
             return torch.cat([x[..., length - before :], inside, x[..., :after]], -1)
         return torch.cat([x[..., :before].flip(-1), inside, x[..., length - after :].flip(-1)], -1)
 
-    def _request(self, extent: Extent, rows: range, setting: Setting) -> Request:
+    def _request(self, stretch: Stretch, rows: range, setting: Setting) -> Request:
         # |W|^2 is made of beats between two frequencies of the band, and for a real W also of their
         # sums. It is sampled so fast that no beat above 1e-4 aliases into the window's main lobe.
         design = self._bank.design
@@ -134,14 +133,14 @@ class Scalogram(UniformTransform):
         spread = np.maximum(*beats)[1:-1]
         wanted = (spread * self.hop_length + 4).tolist()
         rates = [_points_per_hop(math.ceil(n), self.hop_length, self.causal) for n in wanted]
-        first = Fraction(extent.origin - self._overhang[0] - 1)
+        first = Fraction(stretch.origin - self._overhang[0] - 1)
         outputs, shifts = [-1], []
         for output, (rate, run) in enumerate(groupby(rates)):
             outputs += [output for _ in run]
             shifts.append(
-                Shifts(first, Fraction(self.hop_length, rate), (extent.columns + 1) * rate)
+                Shifts(first, Fraction(self.hop_length, rate), (stretch.columns + 1) * rate)
             )
-        return Request(*extent[:2], rows, _plan.extents_for(self._bank, setting), outputs, shifts)
+        return Request(*stretch[:2], rows, _plan.extents_for(self._bank, setting), outputs, shifts)
 
     def _build_plan(self, kind: str, size: int, compensate: bool, *setting: Any) -> Plan:
         plan = super()._build_plan(kind, size, compensate, *setting)

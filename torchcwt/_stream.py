@@ -217,8 +217,7 @@ def _dual_reach(layer: "Transform") -> int:
     )
     for _ in range(4):
         size *= 2
-        with torch.no_grad():
-            frame = layer._frame_function(layer._extent("period", size), everything)
+        frame = layer._frame_function(layer._stretch("period", size), everything)
         power = torch.fft.irfft(1 / frame)[: size // 2].square()
         reach = int((power.flip(0).cumsum(0) > 1e-14 * power.sum()).sum())
         if reach < size // 4:

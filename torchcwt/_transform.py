@@ -28,7 +28,7 @@ from ._wavelets import Wavelet, resolve
 _USUAL_BATCH = 8
 
 
-class Extent(NamedTuple):
+class Stretch(NamedTuple):
     """The stretch of time that one call transforms."""
 
     period: int
@@ -71,7 +71,7 @@ class Transform(nn.Module):
         self.causal = _checks.flag("causal", causal)
         self.check_finite = _checks.flag("check_finite", check_finite)
         self.signal_length = (
-            None if signal_length is None else _checks.count("signal_length", signal_length)
+            None if signal_length is None else _checks.count("signal_length", signal_length, 2**28)
         )
         profile = isolated(lambda: profile_of(self.wavelet))
         self.boundary = checked_boundary(boundary, profile, self.causal)
@@ -91,10 +91,8 @@ class Transform(nn.Module):
             frequencies=frequencies,
             scales=scales,
         )
-        centres, linear = (
-            hertz * (2 * math.pi / self.sample_rate),
-            self.boundary in ("zero", "full"),
-        )
+        centres = hertz * (2 * math.pi / self.sample_rate)
+        linear = self.boundary in ("zero", "full")
         self._bank = isolated(
             lambda: FilterBank(
                 Design(profile, centres, self.sample_rate, self.norm, linear=linear),
@@ -141,10 +139,8 @@ class Transform(nn.Module):
 
     def frame_bounds(self, length: int) -> tuple[float, float]:
         """The least and the largest weighted sum of the squared filters. Both are 1 if tight."""
-        with torch.no_grad():
-            frame = self._frame_function(
-                self._extent("signal", _checks.count("length", length)), self._row_range
-            )
+        stretch = self._stretch("signal", _checks.count("length", length))
+        frame = self._frame_function(stretch, self._row_range)
         return float(frame.min()), float(frame.max())
 
     def frame_penalty(self) -> Tensor:
@@ -201,40 +197,41 @@ class Transform(nn.Module):
         behind, ahead = self._bank.support if self.boundary == "full" else (0, 0)
         return -ahead, math.ceil((length + behind + ahead) / self._spacing)
 
-    def _extent(self, kind: str, size: int) -> Extent:
+    def _stretch(self, kind: str, size: int) -> Stretch:
         """A whole "signal" of `size` samples, all shifts of a "period" of that many, or `size`
         columns in a "window" that brings its own margins."""
         if kind == "period":
-            return Extent(size, size, 0, math.ceil(size / self._spacing))
+            return Stretch(size, size, 0, math.ceil(size / self._spacing))
         if kind == "window":
             step = self._spacing.numerator
             period = step * fast_length(-(-self._window_length(size) // step))
-            return Extent(period, period, self._margins[0], size)
+            return Stretch(period, period, self._margins[0], size)
         padded = size + sum(self._bank.support) + sum(self._overhang)
         if self.boundary == "zero":
             padded = fast_length(padded)
         period = {"periodic": size, "symmetric": 2 * size}.get(self.boundary, padded)
         occupied = size if self._bank.design.linear else period
-        return Extent(period, occupied, *self._origin_and_columns(size))
+        return Stretch(period, occupied, *self._origin_and_columns(size))
 
     def _window_length(self, columns: int) -> int:
         return math.ceil((columns - 1) * self._spacing) + 1 + sum(self._margins)
 
-    def _request(self, extent: Extent, rows: range, setting: Setting) -> Request:
-        shifts = Shifts(Fraction(extent.origin), self._spacing, extent.columns)
+    def _request(self, stretch: Stretch, rows: range, setting: Setting) -> Request:
+        shifts = Shifts(Fraction(stretch.origin), self._spacing, stretch.columns)
         extents = _plan.extents_for(self._bank, setting)
-        return Request(*extent[:2], rows, extents, [0] * len(extents.low), [shifts])
+        return Request(*stretch[:2], rows, extents, [0] * len(extents.low), [shifts])
 
     def _build_plan(self, kind: str, size: int, compensate: bool, *setting: Any) -> Plan:
         rows = range(self._bank.design.count + 2) if compensate else self._row_range
-        request = self._request(self._extent(kind, size), rows, Setting(*setting))
+        request = self._request(self._stretch(kind, size), rows, Setting(*setting))
         return _plan.build(self._bank, request, Setting(*setting))
 
     def _build_constants(self, device: torch.device) -> Constants:
         return self._bank.constants(device)
 
-    def _frame_function(self, extent: Extent, which: range) -> Tensor:
-        request = self._request(extent, which, Setting(torch.float64, CPU, 0, self._bank.cell()))
+    @torch.no_grad()
+    def _frame_function(self, stretch: Stretch, which: range) -> Tensor:
+        request = self._request(stretch, which, Setting(torch.float64, CPU, 0, self._bank.cell()))
         parts = _plan.frame_bins(self._bank, request, CPU)
         return _plan.frame_function(self._bank, self._rows(CPU), parts)
 
@@ -306,7 +303,7 @@ class Transform(nn.Module):
         return self._compute(x, "signal", length or int(x.shape[-1]))
 
     def _compute(self, x: Tensor, kind: str, size: int) -> Any:
-        """The layer's output for the `_extent` of this kind and size."""
+        """The layer's output for the `_stretch` of this kind and size."""
         signals = stack_parts(x, 1)
         setting = self._setting(signals, size if kind == "signal" else None)
         plan = cached(self, "_build_plan", kind, size, self.compensate, *setting)

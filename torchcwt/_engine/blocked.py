@@ -39,15 +39,12 @@ def collect(
     filters: Sequence[Tensor] | None,
     bands: Sequence[Tensor] | None,
 ) -> tuple[list[Tensor], list[Tensor]]:
-    for_bands, for_filters = [], []
-    for i, (group, source) in enumerate(
-        zip(program.groups, rows_of(program, outputs), strict=True)
-    ):
+    for_bands, for_filters, sources = [], [], rows_of(program, outputs)
+    for i, (group, source) in enumerate(zip(program.groups, sources, strict=True)):
         if filters is not None:
             filter_bar = filters[i][:, None].conj_physical()
-            for_bands.append(
-                filter_bar.new_zeros(len(source), 1, group.frames.segments, group.width)
-            )
+            shape = len(source), 1, group.frames.segments, group.width
+            for_bands.append(filter_bar.new_zeros(shape))
         if bands is not None:
             band_bar = bands[i].conj_physical()
             for_filters.append(band_bar.new_zeros(group.rows, group.width))

@@ -129,9 +129,8 @@ def _options(
         return
     lost = -(-overlap // samples)
     least = 2 ** math.ceil(math.log2(max(4 * lost, 1)))
-    for units in sorted(
-        {max(least, 2 ** int(math.log2(max(n // points, 1)))) for n in _SEGMENT_POINTS}
-    ):
+    choices = {max(least, 2 ** int(math.log2(max(n // points, 1)))) for n in _SEGMENT_POINTS}
+    for units in sorted(choices):
         keep = (units - lost) * points
         if keep < wanted:
             frames = Frames(start, units * samples, (units - lost) * samples, -(-wanted // keep))
