@@ -104,7 +104,7 @@ def _summary(times: _Times, worst: float) -> str:
         if name not in (SYMMETRIC, FIRST, FLOOR) and t[name] < t[OURS]
     ]
     return (
-        f"As a geometric mean over eeg, audio and long, torchcwt is **{mean(FCWT):.1f} times as "
+        f"As a geometric mean over eeg, audio and long, torchcwt is **{mean(FCWT):.2f} times as "
         f"fast as fCWT**, and the symmetric boundary takes {mean(SYMMETRIC):.2f} times as long as "
         f"the periodic one. Its worst row is {worst:.0e} from the float64 formula. "
         f"Cases it loses: {', '.join(losses) or 'none'}."

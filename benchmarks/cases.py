@@ -53,9 +53,13 @@ def audio(timer: Timer) -> Iterator[Line]:
 def long_recordings(timer: Timer) -> Iterator[Line]:
     layer = Scalogram(hop_length=160, **AUDIO.options)
     hour = torch.randn(3600 * int(AUDIO.rate), device=timer.device)
-    t = timer.medians(
-        {"hour": partial(layer, hour), "tenth": partial(layer, hour[: len(hour) // 10])}
-    )
+    # Ten short calls are timed as one, so that both sides meet as many slow spells.
+    runs: dict[str, Run] = {
+        "hour": partial(layer, hour),
+        "tenths": lambda: [layer(x).shape for x in hour.chunk(10)],
+    }
+    t = timer.medians(runs)
+    t["tenth"] = t["tenths"] / 10
     case = "one hour at 16 kHz, `Scalogram(hop_length=160)`"
     yield Line(
         case,
@@ -129,6 +133,8 @@ def _learned(x: Tensor, timer: Timer) -> Iterator[Line]:
     }
     for name, build in builders.items():
         learned = build(learn=("scales", "shape"), **AUDIO.options).to(x.device)
+        for parameter in learned.parameters():  # As in mid-training, when plans keep changing.
+            torch.nn.init.normal_(parameter, std=0.03)
         step = _step(learned, x, torch.optim.Adam(learned.parameters(), 1e-3))
         t = timer.medians({OURS: step, "fixed": _step(build(**AUDIO.options), x)})
         cost = f"{t[OURS] / t['fixed']:.2f} times as long"

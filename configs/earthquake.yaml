@@ -8,7 +8,7 @@ settings:
   voices_per_octave: 12
   knot_seconds: 0.25
   steps: 800
-  learning_rate: 0.1
+  learning_rate: 0.07
   worst_weight: 1.0
   arias_weight: 1.0
-  smoothness_weight: 0.02
+  smoothness_weight: 0.005

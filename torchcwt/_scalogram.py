@@ -14,7 +14,7 @@ from torch import Tensor
 from . import _checks, _plan
 from ._engine.autograd import no_autocast
 from ._engine.layout import Shifts
-from ._filters.extents import Extents, extents
+from ._filters.extents import extents
 from ._options import Options
 from ._plan import Plan, Request, Setting
 from ._transform import Stretch
@@ -122,10 +122,7 @@ class Scalogram(UniformTransform):
         # |W|^2 is made of beats between two frequencies of the band, and for a real W also of their
         # sums. It is sampled so fast that no beat above 1e-4 aliases into the window's main lobe.
         design = self._bank.design
-
-        def band(level: float) -> Extents:
-            return extents(design, setting.cell, level, timed=False)
-
+        band = cache(lambda level: extents(design, setting.cell, level, timed=False))
         if design.profile.analytic:
             beats = band(1e-2).high - band(1e-2).low, band(1e-4).high - band(0.5).low
         else:

@@ -44,10 +44,10 @@ class Settings:
     voices_per_octave: float = 12
     knot_seconds: float = 0.25
     steps: int = 800
-    learning_rate: float = 0.1
+    learning_rate: float = 0.07
     worst_weight: float = 1.0
     arias_weight: float = 1.0
-    smoothness_weight: float = 0.02
+    smoothness_weight: float = 0.005
 
 
 class ResponseSpectrum(nn.Module):

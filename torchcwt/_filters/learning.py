@@ -15,7 +15,7 @@ from torch import Tensor
 from .design import Design, Rows
 from .profile import Profile, profile_of
 
-STEP = {"scales": 1 / 8, "shape": 1 / 4}  # Within one step a row keeps its band and its plan.
+STEP = {"scales": 1 / 16, "shape": 1 / 8}  # Within one step a row keeps its band and its plan.
 ROOM = 4  # Supports that must not change are this many times what the initial rows need.
 _LOWEST = 8  # A row may go this many times below the lowest initial one.
 _SHAPE_RANGE = 4

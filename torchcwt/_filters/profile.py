@@ -56,6 +56,7 @@ class Profile:
         phase = values[len(values) // 2]
         in_phase = abs((values / phase).imag).max() < 1e-13
         self.mirrors = bool(in_phase and (self.analytic or abs((phase**2).imag) < 1e-13))
+        self._bands: dict[tuple[Kind, float], tuple[float, float]] = {}
         self._reaches: dict[tuple[Kind, float], Reach] = {}
 
     def spectrum(self, omega: Tensor) -> Tensor:
@@ -84,10 +85,12 @@ class Profile:
         """Outside these frequencies the filter is below `tolerance` of its peak."""
         if kind == "residual":
             return 0.0, math.inf
-        sizes = self._sizes if kind == "wavelet" else np.sqrt(self._above / self.width)
-        inside = np.flatnonzero(sizes > tolerance)
-        edges = np.concatenate([[0], np.exp(self._edges), [math.inf]])
-        return float(edges[inside[0]]), float(edges[inside[-1] + 2])
+        if (kind, tolerance) not in self._bands:
+            sizes = self._sizes if kind == "wavelet" else np.sqrt(self._above / self.width)
+            inside = np.flatnonzero(sizes > tolerance)
+            edges = np.concatenate([[0], np.exp(self._edges), [math.inf]])
+            self._bands[kind, tolerance] = float(edges[inside[0]]), float(edges[inside[-1] + 2])
+        return self._bands[kind, tolerance]
 
     def reach(self, kind: Kind, tolerance: float) -> Reach:
         """The effective support (eq. 23): each tail beyond it is `tolerance` of the L2 norm."""
