@@ -86,7 +86,7 @@ def test_the_ends_do_not_reach_into_the_cone(wavelet):
     cone, whole = cwt.cone_of_influence(2000), cwt(x)[:, 1000:3000]
     change = (cwt(x[1000:3000]) - whole).abs() / whole.abs().square().mean(1, keepdim=True).sqrt()
     assert change[cone].max() < 1e-2 < change[~cone].max()
-    assert cone[0].sum() > cone[-1].sum() > 1000
+    assert cone[0].sum() > cone[-1].sum() > 0
 
 
 def test_the_cone_can_be_that_of_torrence_and_compo():

@@ -7,7 +7,7 @@ from torch.func import functional_call, grad, jacrev, jvp, stack_module_state, v
 
 from torchcwt import CWT, ICWT, MultirateCWT, Scalogram, Shrinkage
 
-from .helpers import BAND, BOTH, SMALL, error, randn, shake
+from .helpers import BAND, BOTH, SMALL, error, plain, randn, shake
 
 
 def pair(kind=CWT, **options):
@@ -149,4 +149,6 @@ def test_onnx(tmp_path, options):
     x, batch = torch.randn(3, layer.signal_length), {0: torch.export.Dim.DYNAMIC}
     torch.onnx.export(layer, (x[:2],), path, dynamic_shapes=[batch], verbose=False)
     (y,) = onnxruntime.InferenceSession(path).run(None, {"x": x.numpy()})
-    assert error(y, layer(x)) < 1e-5
+    # Traced, learned rows are pooled at the full rate, which the eager layer only comes close to.
+    assert error(y, (plain(layer) if layer.learn else layer)(x)) < 1e-5
+    assert error(y, layer(x)) < 1e-4

@@ -13,7 +13,7 @@ _Name = TypeVar("_Name", bound=str)
 
 
 def _unwrap(value: Any) -> Any:
-    if isinstance(value, np.ndarray | np.generic | Tensor) and value.ndim == 0:
+    if isinstance(value, (np.ndarray, np.generic, Tensor)) and value.ndim == 0:
         return value.item()
     return value
 
