@@ -20,11 +20,25 @@ _ALWAYS_KEPT = 3  # What one round trip can need at once, however long the signa
 def isolated(build: Callable[[], _T]) -> _T:
     """Call `build` outside the caller's torch modes.
 
-    A constant made under inference mode, a tracer, torch.func, autocast or `torch.device` is unfit
-    for later calls. All of these are local to a thread, so a new thread is free of them.
+    A constant made under inference mode, a tracer, torch.func or `torch.device` is unfit for later
+    calls. These are local to a thread, so a new thread is free of them. It is the last resort,
+    because its own OpenMP team would slow the caller's for a while.
     """
+    if _tensors_are_plain():
+        with torch.inference_mode(False):
+            return build()
     with ThreadPoolExecutor(1) as pool:
         return pool.submit(build).result()
+
+
+def _tensors_are_plain() -> bool:
+    if torch.compiler.is_compiling() or torch.jit.is_tracing():
+        return False
+    try:
+        torch.zeros(1, dtype=torch.float32).numpy()
+    except (RuntimeError, TypeError):
+        return False
+    return True
 
 
 class Cache:

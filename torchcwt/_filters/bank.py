@@ -2,12 +2,14 @@
 
 import math
 from collections.abc import Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
+from .._cache import Cache
 from .._stored import StoredModule
 from . import causal as causal_rows
 from . import learning
@@ -38,6 +40,7 @@ class FilterBank(StoredModule):
         super().__init__()
         self.design, self.causal, self.learn = design, causal, tuple(learn)
         self.initial = design.rows(torch.from_numpy(design.centres), torch.from_numpy(design.steps))
+        self._cache = Cache()
         self._check_gains()
         room = learning.ROOM if learn else 1
         if causal:
@@ -172,9 +175,13 @@ class FilterBank(StoredModule):
     ) -> Bins:
         """`band` is the first bin and how many. Without `blend`, Nyquist is a plain cut."""
         linear = blend and self.design.linear and not self.causal
-        bins = self.design.bins(
-            rows.start, rows.stop, size, *band, whole=whole, linear=linear, device=device
-        )
+        where = rows.start, rows.stop, size, *band
+        build = partial(self.design.bins, *where, whole=whole, linear=linear, device=device)
+        if self.learn and self.design.kind(rows.start) != "wavelet":
+            # Training makes a new plan at most steps, but these rows stay as they are.
+            bins = self._cache.get((*where, whole, linear, device), build)
+        else:
+            bins = build()
         if self.causal and band[0] == 0:
             bins.window[0] = 1  # The taps themselves say whether they pass DC.
         return bins
