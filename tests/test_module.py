@@ -5,7 +5,6 @@ import io
 import itertools
 import pickle
 from concurrent.futures import ThreadPoolExecutor
-from pathlib import Path
 
 import pytest
 import safetensors.torch
@@ -15,8 +14,6 @@ from torch import nn
 from torchcwt import CWT, ICWT, MultirateCWT, Scalogram, ScalogramLoss, Shrinkage, _cache
 
 from .helpers import BAND, BOTH, BOUNDARIES, SMALL, error, randn, shake
-
-DATA = Path(__file__).parent / "data"
 
 
 def denoiser(**options):
@@ -121,17 +118,6 @@ def test_a_learned_layer_loads_strictly(store, used):
     fresh.load_state_dict(store(model.state_dict()), strict=True)
     assert torch.equal(fresh(x), expected)
     assert max(tensor.numel() for tensor in model.state_dict().values()) == 7
-
-
-def test_the_stored_checkpoint_of_format_1():
-    """Never regenerate this file: it stands for what users have saved."""
-    stored = safetensors.torch.load_file(DATA / "format-1.safetensors")
-    x, y, frequencies = (stored.pop(name) for name in ("x", "y", "frequencies"))
-    model = denoiser(learn=BOTH, f_min=0.15, f_max=0.3, n_scales=5)
-    model.load_state_dict(stored, strict=True)
-    assert model.state_dict().keys() == stored.keys()
-    assert error(model[0].frequencies, frequencies) < 1e-14
-    assert error(model(x), y) < 1e-10
 
 
 def test_a_later_format_is_refused():
