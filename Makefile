@@ -2,19 +2,24 @@
 PYTHON ?= python3
 VENV ?= .venv
 RUN := $(VENV)/bin/python -m
+PYTEST := $(RUN) pytest -q -n auto --maxprocesses 4 --dist worksteal
 
-.PHONY: demo test lint bench
+.PHONY: demo test test-slow lint bench
 
 demo: $(VENV)/with-demo
 	$(RUN) examples.demo $(ARGS)
 
 test: $(VENV)/with-examples,test
-	$(RUN) pytest -q -n auto --maxprocesses 4 --dist worksteal $(ARGS)
+	$(PYTEST) -m "not slow" $(ARGS)
+
+test-slow: $(VENV)/with-examples,test
+	$(PYTEST) -m slow $(ARGS)
 
 lint: $(VENV)/with-examples,test
 	$(RUN) ruff check .
 	$(RUN) ruff format --check .
 	$(RUN) mypy
+	$(VENV)/bin/lint-imports
 
 bench: $(VENV)/with-bench
 	@$(VENV)/bin/python -c "import fcwt" 2>/dev/null || apt-get install -y libfftw3-single3 || \

@@ -8,7 +8,9 @@ from sleepecg import get_toy_ecg
 from torch import Tensor
 
 from torchcwt import CWT, DOG, ICWT, MultirateCWT, Wavelet
+from torchcwt._layers.transform import operator_of
 
+_PADDED = "zero", "edge", "full"
 _WAVELETS: tuple[Wavelet | str, ...] = (
     "morlet",
     "morse",
@@ -36,10 +38,11 @@ def main() -> None:
         "causal `CWT`": (CWT, True),
     }
     for (name, (kind, causal)), wavelet in itertools.product(forms.items(), _WAVELETS):
-        for boundary in ("zero", "full") if causal else ("zero", "full", "periodic", "symmetric"):
+        for boundary in _PADDED if causal else (*_PADDED, "periodic", "symmetric", "reflect"):
             layer = kind(wavelet, f_min=0.02, f_max=0.3, boundary=boundary, causal=causal)
             inverse = ICWT(layer)
-            label = f"{name}, {'solved edges' if inverse._solved else 'one pass'}"
+            solved = operator_of(layer)[0].solved
+            label = f"{name}, {'solved edges' if solved else 'one pass'}"
             for length, dtype in itertools.product(
                 (1, 2, 37, 3000), (torch.float64, torch.float32)
             ):

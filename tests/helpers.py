@@ -3,6 +3,7 @@ import copy
 import torch
 
 from torchcwt import DOG, VR, Bump, Morlet, Morse, Paul, Ricker
+from torchcwt._operator.analysis import Request
 
 FAMILIES = {
     "morlet": Morlet(),
@@ -16,7 +17,8 @@ FAMILIES = {
     "vr": VR(),
 }
 SHAPED = ("morlet", "morse", "paul", "bump", "vr")
-BOUNDARIES = ("periodic", "symmetric", "zero", "full")
+BOUNDARIES = ("periodic", "symmetric", "zero", "full", "reflect", "edge")
+MIRRORS = ("symmetric", "reflect")
 BAND = {"f_min": 0.03, "f_max": 0.3}
 SMALL = {"f_min": 0.15, "f_max": 0.3, "n_scales": 5}
 BOTH = ("scales", "shape")
@@ -43,8 +45,14 @@ def randn(*shape):
 def plain(layer):
     """A copy of a forward layer that takes the path of tracers and GPUs."""
     twin = copy.deepcopy(layer)
-    cell = None if layer.learn else ()
-    twin._setting = lambda *args: layer._setting(*args)._replace(batch=0, cell=cell)
+    analysis = twin._operator.analysis
+    usual = analysis.request
+
+    def request(*args):
+        length, target, _ = usual(*args)
+        return Request(length, target._replace(batch=0), None if layer.learn else ())
+
+    analysis.request = request
     return twin
 
 
@@ -56,7 +64,7 @@ def shake(module, size=0.1):
 
 
 def is_solved(name, boundary):
-    return boundary == "zero" or (boundary == "symmetric" and name == "vr")
+    return boundary in ("zero", "edge") or (boundary in MIRRORS and name == "vr")
 
 
 def tolerance(dtype, solved):

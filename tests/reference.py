@@ -9,6 +9,7 @@ from scipy import integrate, optimize, signal, special
 
 ANALYTIC = ("morlet", "morse", "paul", "bump")
 _PAD = {"symmetric": "symmetric", "periodic": "wrap", "zero": "constant"}
+_PAD |= {"reflect": "reflect", "edge": "edge"}
 
 
 def spectrum(name, w):
@@ -56,12 +57,17 @@ def peak(name):
     return optimize.minimize_scalar(size, bounds=bounds, options={"xatol": 1e-12}).x
 
 
+@cache
+def _taps(name, scale, rate, reach):
+    return np.conj(waveform(name, np.arange(-reach, reach + 1) / (scale * rate)))
+
+
 def cwt(name, x, scales, rate, p, boundary, half_width):
     """Eq. 3 as a sum over the samples within `half_width` scales of each shift."""
     rows = []
     for scale in scales:
         reach = int(half_width * scale * rate)
-        taps = scale**-p * np.conj(waveform(name, np.arange(-reach, reach + 1) / (scale * rate)))
+        taps = scale**-p * _taps(name, scale, rate, reach)
         rows.append(signal.convolve(np.pad(x, reach, _PAD[boundary]), taps[::-1], "valid") / rate)
     return np.array(rows)
 

@@ -1,7 +1,6 @@
 """The code in the README, the docs and the docstrings runs, and says what is true."""
 
 import doctest
-import importlib
 import inspect
 import re
 from pathlib import Path
@@ -11,6 +10,7 @@ import pytest
 import torch
 
 import torchcwt
+from torchcwt._layers.options import Options
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -31,18 +31,18 @@ def test_the_code_of_a_page_runs_and_its_links_lead_somewhere(page, tmp_path, mo
         assert (page.parent / link).exists(), link
 
 
-@pytest.mark.parametrize(
-    "path", sorted((ROOT / "torchcwt").glob("[_a-z][a-z]*.py")), ids=lambda p: p.stem
-)
-def test_docstring_examples(path):
-    module = importlib.import_module(f"torchcwt.{path.stem}")
-    names = {**vars(torchcwt), "torch": torch}
-    assert doctest.testmod(module, extraglobs=names).failed == 0
+@pytest.mark.parametrize("name", torchcwt.__all__)
+def test_docstring_examples(name):
+    names, runner = {**vars(torchcwt), "torch": torch}, doctest.DocTestRunner()
+    item = getattr(torchcwt, name)
+    module = item if inspect.ismodule(item) else torchcwt
+    for example in doctest.DocTestFinder().find(item, name, module, extraglobs=names):
+        assert runner.run(example).failed == 0
 
 
 def test_the_reference_has_every_public_name():
     text = (ROOT / "docs" / "reference.md").read_text(encoding="utf-8")
-    names = {*torchcwt.__all__, *torchcwt._options.Options.__annotations__}
+    names = {*torchcwt.__all__, *Options.__annotations__}
     for kind in filter(inspect.isclass, map(vars(torchcwt).get, torchcwt.__all__)):
         names |= {name for name in {*dir(kind)} - {*dir(torch.nn.Module)} if name[0] != "_"}
     assert not [name for name in names if not re.search(rf"\b{name}\b", text)]

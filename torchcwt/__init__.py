@@ -1,13 +1,13 @@
 """The continuous wavelet transform and its exact inverse as PyTorch layers."""
 
-from . import functional
-from ._cwt import CWT
-from ._icwt import ICWT
-from ._loss import ScalogramLoss
-from ._multirate import MultirateCWT
-from ._scalogram import Scalogram
-from ._shrinkage import Shrinkage
-from ._stream import Stream
+from . import _released, functional
+from ._layers.cwt import CWT
+from ._layers.icwt import ICWT
+from ._layers.loss import ScalogramLoss
+from ._layers.multirate import MultirateCWT
+from ._layers.scalogram import Scalogram
+from ._layers.shrinkage import Shrinkage
+from ._operator.streams import Stream
 from ._wavelets import DOG, VR, Bump, Morlet, Morse, Paul, Ricker, Wavelet
 
 __version__ = "0.1.0"
@@ -30,3 +30,9 @@ __all__ = [
     "Wavelet",
     "functional",
 ]
+
+# Pickles and configs name a class by its module, which must therefore outlast any layout.
+for _name in __all__:
+    if isinstance(globals()[_name], type):
+        globals()[_name].__module__ = __name__
+_released.install()

@@ -37,6 +37,8 @@ def positive(name: str, value: Any) -> float:
 
 
 def count(name: str, value: Any, most: int = 2**40) -> int:
+    if isinstance(value, int | torch.SymInt) and not isinstance(value, bool) and 1 <= value <= most:
+        return value  # type: ignore[return-value]  # A symbolic length stays symbolic.
     result = number(name, value)
     if not result.is_integer() or not 1 <= result <= most:
         limit = "1 or more" if most == 2**40 else f"1 to {most}"

@@ -10,8 +10,8 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
-from ._cwt import CWT
-from ._icwt import ICWT
+from ._layers.cwt import CWT
+from ._layers.icwt import ICWT
 from ._wavelets import Wavelet
 
 __all__ = ["cwt", "icwt"]

@@ -9,9 +9,11 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from . import _checks
-from ._cwt import CWT
-from ._multirate import MultirateCWT
-from ._scalogram import Scalogram
+from ._bank import measures
+from ._layers.cwt import CWT
+from ._layers.multirate import MultirateCWT
+from ._layers.scalogram import Scalogram
+from ._layers.transform import operator_of
 
 try:
     from matplotlib import ticker
@@ -46,13 +48,15 @@ def scalogram(
         ax: Where to draw. By default a new figure.
     """
     dynamic_range = _checks.positive("dynamic_range", dynamic_range)
+    operator, parameters = operator_of(layer)
     if isinstance(layer, MultirateCWT):
         length = _checks.count("length", length or layer.signal_length)
         times, decibels = _multirate_image(layer, _checks.bands(output, layer.band_rows), length)
     else:
-        values = _one_signal(torch.as_tensor(output), len(layer._row_range))
-        padding = sum(layer._bank.support) if layer.boundary == "full" else 0
-        length = length or math.floor(values.shape[-1] * layer._spacing) - padding
+        values = _one_signal(torch.as_tensor(output), len(operator.rows))
+        length = (
+            length or math.floor(values.shape[-1] * operator.axis.spacing) - operator.axis.extra
+        )
         times, decibels = layer.times(length), _decibels(layer, values)
         if len(times) != values.shape[-1]:
             raise ValueError(
@@ -74,7 +78,8 @@ def scalogram(
     ax.figure.colorbar(mesh, ax=ax, label="level (dB)", pad=0.01)
     if cone:
         # Where the first and the last sample have faded by e^2 in power, for a Morlet wavelet.
-        behind, ahead = layer._bank.sides(0.15)[:, 1:-1][:, order.numpy()] / layer.sample_rate
+        sides = measures.sides(operator.bank, parameters, 0.15)
+        behind, ahead = sides[:, 1:-1][:, order.numpy()] / layer.sample_rate
         heights, end = np.repeat(edges, 2)[1:-1], (length - 1) / layer.sample_rate
         start, stop = np.minimum(behind, end), np.maximum(end - ahead, np.minimum(behind, end))
         for outer, inner in (time_edges[0], start), (time_edges[-1], stop):
@@ -92,14 +97,16 @@ def filter_bank(layer: _Layer, *, ax: Axes | None = None) -> Axes:
 
     The sum is the frame function: 1 where the frame is tight, and 0 in a hole.
     """
-    omega, shares = (t.cpu().numpy() for t in layer._bank.shares())
+    operator, parameters = operator_of(layer)
+    terms = measures.frame_terms(operator.bank, operator.bank.snapshot(parameters))
+    omega, shares = (t.numpy() for t in terms)
     frequencies = omega * layer.sample_rate / (2 * math.pi)
     ax = _axes(ax)
     ax.plot(frequencies, shares[1:-1].T, color="C0", lw=0.7)[0].set_label("wavelet rows")
     if layer.compensate:
         ax.plot(frequencies, shares[0], "--", color="C3", label="residual row")
         ax.plot(frequencies, shares[-1], "--", color="C2", label="scaling row")
-    ax.plot(frequencies, shares[layer._row_range].sum(0), color="black", label="sum")
+    ax.plot(frequencies, shares[operator.rows].sum(0), color="black", label="sum")
     ax.set(xscale="log", xlabel=f"frequency ({_units(layer)[1]})", ylabel="weighted power")
     ax.set(xlim=(frequencies[0] * 4, layer.sample_rate / 2), ylim=(0, 1.25 * ax.get_ylim()[1]))
     ax.xaxis.set_major_formatter(ticker.FormatStrFormatter("%g"))

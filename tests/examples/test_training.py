@@ -54,6 +54,7 @@ def test_digits_fit_resume_and_test(options, tmp_path, front_end):
     assert any(tmp_path.rglob("filters.png")) == (front_end == "learned")
 
 
+@pytest.mark.slow
 def test_digits_under_ddp_from_the_command_line(options, tmp_path):
     command = [
         sys.executable,

@@ -1,1 +1,1 @@
-"""Apply a bank of filters and its adjoint. Nothing here knows what a wavelet is."""
+"""Plans a set of filters, and applies it and its adjoint. It knows no wavelet."""

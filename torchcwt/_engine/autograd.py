@@ -7,75 +7,78 @@ an argument only if another one needs a gradient: with fixed filters, nothing bu
 """
 
 from collections.abc import Mapping, Sequence
-from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from . import blocked, pairs
-from . import program as plain
-from .program import Program, gather, scatter
+from .._modes import no_autocast, tracing
+from .extension import Extension
+from .plan import Plan
 
 _Slots = Mapping[str, Sequence[Any]]
 
 
-def analyse(program: Program, filters: Sequence[Tensor], x: Tensor) -> Sequence[Tensor]:
-    """One period (batch, period) to the outputs, each (batch, rows, columns)."""
-    if pairs.exporting_to_onnx():
-        return pairs.analyse(program, filters, x)
-    return _gradients(program, "c", {"x": [x], "h": filters})["c"]
+def analyse(
+    plan: Plan, extension: Extension, filters: Sequence[Tensor], x: Tensor
+) -> Sequence[Tensor]:
+    """Signals (batch, length) to the outputs, each (batch, rows, columns)."""
+    return _gradients(plan, extension, "c", {"x": [x], "h": filters})["c"]
 
 
-def synthesise(program: Program, filters: Sequence[Tensor], outputs: Sequence[Tensor]) -> Tensor:
+def synthesise(
+    plan: Plan, extension: Extension, filters: Sequence[Tensor], outputs: Sequence[Tensor]
+) -> Tensor:
     """The adjoint of `analyse`."""
-    return _gradients(program, "x", {"c": outputs, "h": filters})["x"][0]
+    return _gradients(plan, extension, "x", {"c": outputs, "h": filters})["x"][0]
 
 
-def _gradients(program: Program, wanted: str, given: _Slots) -> _Slots:
-    if tracing():  # A tracer differentiates the plain path itself.
-        return _evaluate(program, wanted, given)
+def _gradients(plan: Plan, extension: Extension, wanted: str, given: _Slots) -> _Slots:
     names = "".join(name for name in "cxh" if name in given and wanted != name)
-    call = _Call(program, wanted, names)
+    call = _Call(plan, extension, wanted, names)
+    if tracing():  # A tracer differentiates the plain path itself.
+        return call.evaluate(given)
     return call.split(wanted, _Gradients.apply(call, *(t for name in names for t in given[name])))
-
-
-def _evaluate(program: Program, wanted: str, given: _Slots) -> _Slots:
-    bands = gather(program, given["x"][0]) if wanted != "x" else None
-    results: dict[str, Sequence[Tensor]] = {}
-    if bands is not None and "c" in wanted:
-        render = blocked.render if program.blocked else plain.render
-        results["c"] = render(program, given["h"], bands)
-    if wanted != "c":
-        collect = blocked.collect if program.blocked else plain.collect
-        filters = given["h"] if "x" in wanted else None
-        sums, results["h"] = collect(program, given["c"], filters, bands if "h" in wanted else None)
-        if filters is not None:
-            results["x"] = [scatter(program, sums)]
-    return results
 
 
 @dataclass(frozen=True)
 class _Call:
-    program: Program
+    """Asks for the gradients in some of "c", "x" and "h", given the values of some."""
+
+    plan: Plan
+    extension: Extension
     wanted: str
     given: str
 
+    def evaluate(self, given: _Slots) -> _Slots:
+        results: dict[str, Sequence[Tensor]] = {}
+        if "c" in self.wanted:
+            results["c"] = self.plan.analyse(given["x"][0], self.extension, given["h"])
+        if self.wanted != "c":
+            filters = given["h"] if "x" in self.wanted else None
+            x = given["x"][0] if "h" in self.wanted else None
+            results["x"], results["h"] = self.plan.adjoints(given["c"], self.extension, filters, x)
+        return results
+
+    def gradients(self, wanted: str, given: _Slots) -> _Slots:
+        return _gradients(self.plan, self.extension, wanted, given)
+
     def split(self, names: str, flat: Sequence[Any]) -> dict[str, Sequence[Any]]:
-        groups = self.program.groups
-        sizes, slots = {"c": groups[-1].output + 1, "x": 1, "h": len(groups)}, {}
+        sizes, slots = {"c": len(self.plan.shapes), "x": 1, "h": len(self.plan.groups)}, {}
         for name in names:
             slots[name], flat = flat[: sizes[name]], flat[sizes[name] :]
         return slots
 
 
 class _Gradients(torch.autograd.Function):
+    """Carries out a `_Call`. Its derivatives are other calls."""
+
     @staticmethod
     def forward(call: _Call, *tensors: Tensor) -> tuple[Tensor, ...]:
         given = call.split(call.given, [t.resolve_conj() for t in tensors])
         with no_autocast(tensors[0]):
-            results = _evaluate(call.program, call.wanted, given)
+            results = call.evaluate(given)
         # Detached, because autograd forbids editing a view that was made in here.
         return tuple(t.detach() for name in call.wanted for t in results[name])
 
@@ -101,7 +104,7 @@ class _Gradients(torch.autograd.Function):
         ]
         for name, grad in call.split(call.wanted, filled).items():
             if others := ctx.varying.replace(name, ""):
-                _accumulate(totals, _gradients(call.program, others, {**saved, name: grad}))
+                _accumulate(totals, call.gradients(others, {**saved, name: grad}))
         return None, *(t for name, s in saved.items() for t in totals.get(name, [None] * len(s)))
 
     @staticmethod
@@ -112,7 +115,7 @@ class _Gradients(torch.autograd.Function):
         for name, tangent in call.split(call.given, tangents[1:]).items():
             if (others := call.wanted.replace(name, "")) and any(t is not None for t in tangent):
                 moved = or_zeros(tangent, saved[name])
-                _accumulate(totals, _gradients(call.program, others, {**saved, name: moved}))
+                _accumulate(totals, call.gradients(others, {**saved, name: moved}))
         return tuple(
             t
             for name in call.wanted
@@ -153,14 +156,3 @@ def members(inputs: Sequence[Any], dims: Sequence[int | None], size: int) -> lis
     """The arguments of each call that vmap stands for. Filters have no batch to be folded into."""
     mapped = list(zip(inputs, dims, strict=True))
     return [[t if dim is None else t.select(dim, i) for t, dim in mapped] for i in range(size)]
-
-
-def tracing() -> bool:
-    return torch.compiler.is_compiling() or torch.jit.is_tracing()
-
-
-def no_autocast(tensor: Tensor) -> AbstractContextManager[Any]:
-    kind = tensor.device.type
-    if kind == "meta" or not torch.is_autocast_enabled(kind):
-        return nullcontext()
-    return torch.autocast(kind, enabled=False)

@@ -12,6 +12,8 @@ import torch.nn.functional as F
 from scipy import special
 from torch import Tensor
 
+TAPS = {torch.float32: 8, torch.float64: 16}
+
 
 def tile_of(factor: int) -> int:
     """The points whose columns one row of the product interpolates. Narrow products are slow."""

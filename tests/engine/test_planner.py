@@ -1,0 +1,141 @@
+"""Every strategy of the planner against the plain path, in values and gradients."""
+
+import numpy as np
+import pytest
+import torch
+
+from torchcwt import CWT, ICWT, MultirateCWT, Scalogram
+from torchcwt._engine import planner
+from torchcwt._engine.torch_backend import blocked
+from torchcwt._engine.torch_backend import plan as torch_plan
+
+from ..helpers import BOUNDARIES, FAMILIES, error, plain, randn, worst
+
+STRATEGIES = {
+    "whole period": lambda group: group.segments.start == 0 and group.points,
+    "segments": lambda group: group.segments.number > 1,
+    "padded": lambda group: group.segments.number == 1 and group.segments.start < 0,
+    "interpolated": lambda group: group.factor > 1,
+    "interpolated segments": lambda group: group.factor > 1 and group.segments.number > 1,
+    "chirp": lambda group: not group.points,
+    "cropped": lambda group: group.cropped,
+}
+
+
+@pytest.fixture
+def prefer(monkeypatch):
+    """Make the planner take a strategy wherever it can, and return the groups it then chose."""
+
+    def install(strategy):
+        cost, plan, chosen = planner._cost, planner.groups_for, []
+        scale = lambda group: 1e-6 if STRATEGIES[strategy](group) else 1  # noqa: E731
+        monkeypatch.setattr(planner, "_cost", lambda a, *rest: cost(a, *rest) * scale(a))
+        monkeypatch.setattr(torch_plan, "groups_for", lambda *a: chosen.extend(r := plan(*a)) or r)
+        planner._cheapest.cache_clear()
+        return chosen
+
+    yield install
+    planner._cheapest.cache_clear()
+
+
+def value_and_gradient(layer, x):
+    x = x.clone().requires_grad_()
+    y = layer(x)
+    y = torch.cat([band.flatten(-2) for band in y], -1) if isinstance(y, tuple) else y
+    pattern = torch.sin(torch.arange(y.numel(), dtype=torch.float64) ** 2).view(y.shape)
+    return y, torch.autograd.grad(y, x, (pattern * (1 + 2j if y.is_complex() else 1)).to(y.dtype))[
+        0
+    ]
+
+
+@pytest.mark.parametrize("strategy", STRATEGIES)
+@pytest.mark.parametrize("name", ["morlet", "ricker"])
+@pytest.mark.parametrize("hop", [1, 3])
+def test_each_strategy(prefer, monkeypatch, strategy, name, hop):
+    monkeypatch.setattr(blocked, "_BLOCK_BYTES", 2**16)
+    x = randn(3, 100 if strategy == "cropped" else 5003)
+    layer = CWT(name, f_min=0.002, f_max=0.4, n_scales=16, boundary="zero", hop_length=hop)
+    expected = value_and_gradient(plain(layer), x)
+    chosen = prefer(strategy)
+    got = value_and_gradient(layer, x.float())
+    assert any(map(STRATEGIES[strategy], chosen)) or (strategy, hop) == ("whole period", 3)
+    assert max(map(error, got, expected)) < 1e-6
+    assert max(map(error, value_and_gradient(layer, x), expected)) < 1e-13
+
+
+@pytest.mark.parametrize("seed", range(60))
+def test_random_layers(seed):
+    rng = np.random.default_rng(seed)
+    top = rng.uniform(0.02, 0.5)
+    options = {
+        "wavelet": list(FAMILIES.values())[rng.integers(len(FAMILIES))],
+        "f_max": top,
+        "f_min": max(top / rng.uniform(2, 100), 0.005),
+        "n_scales": rng.integers(2, 20),
+        "boundary": rng.choice(BOUNDARIES),
+    }
+    hop = rng.choice([1, 1, 2, 7, 32, 100])
+    layer = [
+        lambda: CWT(hop_length=hop, **options),
+        lambda: CWT(oversample=3, hop_length=hop, **options),
+        lambda: Scalogram(hop_length=hop, **options),
+        lambda: MultirateCWT(**options),
+    ][seed % 4]()
+    x = randn(rng.choice([1, 4]), int(np.exp(rng.uniform(3, 9.5))))
+    expected = value_and_gradient(plain(layer), x)
+    assert max(map(error, value_and_gradient(layer, x), expected)) < 1e-13
+    assert max(map(error, value_and_gradient(layer, x.float()), expected)) < 2e-6
+
+
+@pytest.mark.parametrize("name", FAMILIES)
+@pytest.mark.parametrize("boundary", BOUNDARIES)
+def test_a_hop_is_slicing(name, boundary):
+    options = {"f_min": 0.04, "f_max": 0.45, "n_scales": 6, "boundary": boundary}
+    for length, hop in (1, 4), (960, 32), (1009, 32), (500, 7), (10, 10**6):
+        x = randn(2, length)
+        expected = CWT(FAMILIES[name], **options)(x)[..., ::hop]
+        layer = CWT(FAMILIES[name], hop_length=hop, **options)
+        size = max(float(expected.norm()), 1)  # A lone column beyond the end holds next to nothing.
+        assert (layer(x) - expected).norm() / size < 1e-13
+        assert (layer(x.float()) - expected).norm() / size < 2e-6
+
+
+def test_reduced_forms_never_hold_the_full_rate(monkeypatch):
+    x, options, points = torch.randn(16_001), {"f_min": 0.003, "f_max": 0.1, "n_scales": 64}, []
+    ifft = torch.fft.ifft
+    layers = (
+        CWT(hop_length=32, **options),
+        Scalogram(hop_length=128, **options),
+        MultirateCWT(**options),
+    )
+    for layer in layers:
+        layer(x)
+        with monkeypatch.context() as patch:
+            patch.setattr(
+                torch.fft, "ifft", lambda a, **k: points.append(a.numel()) or ifft(a, **k)
+            )
+            layer(x)
+        assert 0 < sum(points) < 64 * len(x) / 4
+        points.clear()
+
+
+def test_a_large_output_is_right_in_every_row():
+    cwt, x = (
+        CWT(sample_rate=16000, f_min=50, f_max=5000, n_scales=96, boundary="periodic"),
+        randn(2, 16000),
+    )
+    c = cwt(x.float())
+    assert worst(c, torch.fft.ifft(torch.fft.fft(x)[:, None] * cwt.filters(16000))) < 1e-6
+    assert worst(ICWT(cwt)(c), x) < 2e-6
+
+
+def test_a_lower_matmul_precision_does_not_reach_the_transform(prefer):
+    prefer("interpolated")
+    x = randn(8, 4000)
+    torch.set_float32_matmul_precision("medium")
+    try:
+        for name in ("morlet", "ricker"):
+            cwt = CWT(name, f_min=0.002, f_max=0.02)
+            assert worst(ICWT(cwt)(cwt(x.float())), x) < 2e-6
+    finally:
+        torch.set_float32_matmul_precision("highest")

@@ -1,0 +1,91 @@
+import pytest
+import torch
+import torch.nn.functional as F
+
+from torchcwt import CWT, Scalogram
+from torchcwt._operator import analysis
+
+from ..helpers import BAND, BOUNDARIES, FAMILIES, error, randn, worst
+
+
+def definition(reference, x, wavelet, hop, boundary, **options):
+    """Pool the full-rate transform of the extended signal."""
+    frames, first = -(-x.shape[-1] // hop), 0
+    if boundary == "symmetric":
+        x, boundary = torch.cat([x, x.flip(-1)], -1), "periodic"
+    elif boundary == "reflect":
+        x, boundary = torch.cat([x, x[..., 1:-1].flip(-1)], -1), "periodic"
+    elif boundary in ("zero", "edge"):
+        mode = "constant" if boundary == "zero" else "replicate"
+        x, first = F.pad(x[None], (2 * hop, 2 * hop), mode)[0], 2 * hop
+    power = CWT(wavelet, boundary=boundary, compensate=False, **options)(x).abs().numpy() ** 2
+    first -= (hop - 1) * options.get("causal", False)
+    return reference.pooled(power, hop, first, frames)
+
+
+@pytest.mark.parametrize("name", FAMILIES)
+@pytest.mark.parametrize("boundary", ["periodic", "symmetric", "zero", "reflect", "edge"])
+def test_frames_are_the_definition(reference, ecg, name, boundary):
+    options = {"f_min": 0.01, "f_max": 0.5, "n_scales": 12}
+    for length, hop in (1, 5), (50, 1), (997, 3), (2003, 64), (3000, 441):
+        t = torch.arange(length, dtype=torch.float64)
+        x = torch.stack(
+            [randn(length), ecg[:length] + 0.01 * randn(length), 1.0 * (t == length // 3)]
+        )
+        expected = definition(reference, x, FAMILIES[name], hop, boundary, **options)
+        got = Scalogram(FAMILIES[name], hop_length=hop, boundary=boundary, **options)(x)
+        # A row with no bin in its band is zero, so rounding sets a floor.
+        floor = 1e-12 * expected.max() + 1e-20
+        assert worst(got + floor, expected + floor) < 2e-3
+
+
+@pytest.mark.parametrize("hop", [1, 6, 97, 160])
+def test_causal_frames_end_on_their_sample(reference, hop):
+    x = randn(2000)
+    expected = definition(reference, x, "morlet", hop, "zero", causal=True, **BAND)
+    assert worst(Scalogram(hop_length=hop, causal=True, **BAND)(x), expected) < 2e-3
+
+
+def test_full_frames_cover_the_columns_of_the_full_transform(reference):
+    x, layer = randn(500), Scalogram(hop_length=16, boundary="full", **BAND)
+    power = CWT(boundary="full", compensate=False, **BAND)(x).abs().numpy() ** 2
+    assert worst(layer(x), reference.pooled(power, 16, 0, len(layer.times(500)))) < 1e-3
+
+
+def test_complex_signals(reference):
+    x = torch.randn(600, dtype=torch.complex128)
+    for wavelet, extra in ("morlet", {"negative_scales": True}), ("ricker", {}):
+        expected = definition(reference, x, wavelet, 32, "symmetric", **BAND, **extra)
+        assert worst(Scalogram(wavelet, hop_length=32, **BAND, **extra)(x), expected) < 1e-3
+
+
+def test_power_and_log():
+    x = randn(300)
+    power = Scalogram(hop_length=8)(x)
+    assert error(Scalogram(hop_length=8, power=1)(x), power.sqrt()) < 1e-14
+    assert (
+        error(Scalogram(hop_length=8, power=3, log=True, eps=0.1)(x), (power**1.5 + 0.1).log())
+        < 1e-14
+    )
+
+
+def test_a_click_counts_the_same_wherever_it_falls():
+    layer = Scalogram(frequencies=[0.2], hop_length=256)
+    totals = layer(torch.eye(2048)[900:1156:16]).sum((1, 2))
+    assert totals.min() / totals.max() > 0.999
+
+
+@pytest.mark.parametrize("boundary", BOUNDARIES)
+@pytest.mark.parametrize("hop", [1, 160])
+def test_long_recordings_in_blocks_equal_one_go(monkeypatch, boundary, hop):
+    layer = Scalogram(hop_length=hop, boundary=boundary, f_min=0.01, f_max=0.35, n_scales=4)
+    x = torch.randn(300_001, requires_grad=True)
+    expected = layer(x)
+    monkeypatch.setattr(analysis, "_BLOCK", 2**12)
+    assert layer._operator.analysis._frames_per_block(len(x)) is not None
+    got = layer(x)
+    assert worst(got, expected) < 1e-4
+    ends = [0, 1, -2, -1]
+    torch.testing.assert_close(got[:, ends], expected[:, ends], rtol=1e-3, atol=1e-9)
+    assert torch.equal(layer(x.detach()), got)
+    assert error(*(torch.autograd.grad(y.sum(), x)[0] for y in (got, expected))) < 1e-4

@@ -1,0 +1,156 @@
+"""torch.func, torch.compile, torch.export and ONNX."""
+
+import pytest
+import torch
+from torch import nn
+from torch.func import functional_call, grad, jacrev, jvp, stack_module_state, vmap
+
+from torchcwt import CWT, ICWT, MultirateCWT, Scalogram, Shrinkage
+
+from ..helpers import BAND, BOTH, SMALL, error, plain, randn, shake
+
+
+def pair(kind=CWT, **options):
+    layer = kind(**options)
+    return nn.Sequential(layer, Shrinkage(layer, noise=0.3), ICWT(layer))
+
+
+@pytest.fixture(autouse=True)
+def _fresh_compiler():
+    torch.compiler.reset()
+
+
+@pytest.mark.parametrize("learn", [(), BOTH])
+@pytest.mark.parametrize(
+    "build",
+    [
+        pair,
+        lambda **options: pair(boundary="zero", **options),
+        lambda **options: Scalogram(hop_length=16, **options),
+    ],
+)
+def test_vmap_grad_and_jvp(build, learn):
+    model, x, v = shake(build(learn=learn, **SMALL)), randn(3, 40), randn(3, 40)
+
+    def loss(x):
+        return model(x).square().sum()
+
+    # The first call is under a transform, so what it caches must be fit for the later ones.
+    per_signal = vmap(grad(loss))(x)
+    (expected,) = torch.autograd.grad(loss(x.requires_grad_()), x)
+    assert error(per_signal, expected) < 1e-12
+    assert error(vmap(model, in_dims=1)(x.T), model(x)) < 1e-12
+    assert error(jvp(loss, (x,), (v,))[1], (expected * v).sum()) < 1e-12
+    assert error(jacrev(model)(x[0]) @ v[0], jvp(model, (x[0],), (v[0],))[1]) < 1e-12
+
+
+@pytest.mark.parametrize("boundary", ["symmetric", "zero"])
+def test_torch_func_over_parameters(boundary):
+    models = [shake(pair(learn=BOTH, boundary=boundary, **SMALL).double()) for _ in range(2)]
+    x = randn(3, 40)
+
+    def loss(parameters, x):
+        return functional_call(models[0], parameters, x).square().sum()
+
+    parameters = dict(models[0].named_parameters())
+    expected = torch.autograd.grad(loss(parameters, x), list(parameters.values()))
+    per_signal = vmap(grad(loss), (None, 0))(parameters, x)
+    assert max(map(error, (g.sum(0) for g in per_signal.values()), expected)) < 1e-10
+    ensemble = vmap(loss, (0, None))(stack_module_state(models)[0], x)
+    assert error(ensemble, torch.stack([model(x).square().sum() for model in models])) < 1e-12
+
+
+TRACED = {
+    "symmetric": lambda **o: pair(**BAND, **o),
+    "real, full": lambda **o: pair(wavelet="dog", boundary="full", **SMALL, **o),
+    "multirate": lambda **o: pair(MultirateCWT, boundary="periodic", **BAND, **o),
+    "learned": lambda **o: shake(pair(learn=BOTH, **SMALL, **o)),
+    "scalogram": lambda **o: Scalogram(hop_length=48, log=True, **BAND, **o),
+    "learned scalogram": lambda **o: shake(Scalogram(hop_length=8, learn=BOTH, **SMALL, **o)),
+}
+
+
+def agree(traced, model, x):
+    x, results = x.requires_grad_(), []
+    for function in traced, model:
+        y = function(x)
+        results.append((y, *torch.autograd.grad(y.sin().sum(), x)))
+    assert max(map(error, *results)) < 1e-5
+
+
+@pytest.mark.parametrize("name", TRACED)
+def test_compile_as_one_graph(name):
+    model = TRACED[name](signal_length=301)
+    compiled = torch.compile(model, fullgraph=True, backend="aot_eager")
+    agree(compiled, model, torch.randn(2, 301))
+    agree(compiled, shake(model), torch.randn(5, 301, dtype=torch.float64))
+
+
+def test_compile_with_an_explicit_length():
+    layer, x = MultirateCWT(signal_length=99, **SMALL), torch.randn(99)
+    inverse = torch.compile(ICWT(layer), fullgraph=True, backend="eager")
+    assert error(inverse(layer(x), length=99), x) < 2e-6
+
+
+@pytest.mark.parametrize("name", ["symmetric", "scalogram"])
+@pytest.mark.slow
+def test_compile_with_inductor(name):
+    model = TRACED[name](signal_length=128)
+    agree(torch.compile(model, fullgraph=True), model, torch.randn(2, 128))
+
+
+def test_two_compiled_layers_keep_their_own_filters():
+    x = torch.randn(100)
+    for top in 0.2, 0.3:
+        layer = CWT(f_max=top, signal_length=100)
+        assert error(torch.compile(layer, fullgraph=True, backend="eager")(x), layer(x)) < 1e-6
+
+
+@pytest.mark.parametrize(
+    "build",
+    [
+        TRACED["symmetric"],
+        TRACED["learned scalogram"],
+        lambda: pair(boundary="zero", signal_length=100, **SMALL),
+    ],
+)
+def test_compile_for_any_length(build):
+    model = build()
+    compiled = torch.compile(model, backend="aot_eager")
+    for length in 100, 37, 64:
+        agree(compiled, model, torch.randn(2, length))
+
+
+@pytest.mark.parametrize("name", TRACED)
+@pytest.mark.parametrize("strict", [False, True])
+def test_export(name, strict):
+    model, batch = TRACED[name](signal_length=301), {0: torch.export.Dim.DYNAMIC}
+    program = torch.export.export(
+        model, (torch.randn(2, 301),), dynamic_shapes=[batch], strict=strict
+    )
+    agree(program.module(), model, torch.randn(3, 301))
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"hop_length": 160, "signal_length": 4000, "log": True},
+        {"hop_length": 32, "signal_length": 509, "boundary": "periodic", "power": 1},
+        {"hop_length": 8, "signal_length": 300, "wavelet": "ricker", "boundary": "zero"},
+        {"hop_length": 16, "signal_length": 300, "causal": True},
+        {"hop_length": 16, "signal_length": 300, "learn": BOTH},
+        {"hop_length": 16, "signal_length": 300, "learn": BOTH, "wavelet": "vr"},
+    ],
+    ids=str,
+)
+@pytest.mark.slow
+def test_onnx(tmp_path, options):
+    import onnxruntime
+
+    layer, path = shake(Scalogram(n_scales=12, **BAND, **options)).eval(), tmp_path / "model.onnx"
+    x, batch = torch.randn(3, layer.signal_length), {0: torch.export.Dim.DYNAMIC}
+    torch.onnx.export(layer, (x[:2],), path, dynamic_shapes=[batch], verbose=False)
+    (y,) = onnxruntime.InferenceSession(path).run(None, {"x": x.numpy()})
+    # Traced, learned rows are pooled at the full rate, which the eager layer only comes close to.
+    assert error(y, (plain(layer) if layer.learn else layer)(x)) < 1e-5
+    assert error(y, layer(x)) < 1e-4

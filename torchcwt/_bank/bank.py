@@ -1,0 +1,162 @@
+"""The filter bank that a transform and its inverse share."""
+
+import math
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._cache import Cache
+from .._modes import isolated
+from . import causal as causal_rows
+from . import learning
+from .design import TAIL, Bins, Design, Rows, filling
+from .extents import Cell, Extents, extents
+
+CPU = torch.device("cpu")
+MOST_PADDING = 2**26
+_MARGIN = 1.3  # Takes tails that fall exponentially from 2e-8 to below 1e-10.
+
+
+class Bank:
+    """The filters of all rows. It never changes: a learned bank is given its parameters.
+
+    `parameters` are always one tensor for each name in `learn`.
+
+    Attributes:
+        initial: The rows before any training.
+        reach: How many samples a column looks back and ahead, as far as float32 can tell.
+        support: The same with a margin: the padding before and after a signal.
+    """
+
+    def __init__(self, design: Design, *, causal: bool, learn: Sequence[str]) -> None:
+        self.design, self.causal, self.learn = design, causal, tuple(learn)
+        self.count, self.analytic = design.count, design.profile.analytic
+        self.initial = design.rows(torch.from_numpy(design.centres), torch.from_numpy(design.steps))
+        self._learners: Cache[torch.device, learning.Learner] = Cache()
+        self._grids: Cache[torch.device, tuple[Bins, ...]] = Cache()
+        self._compensation: Cache[tuple[Any, ...], Bins] = Cache()
+        self._check_gains()
+        room = learning.ROOM if learn else 1
+        if causal:
+            sizes = causal_rows.cepstrum_sizes(design)
+            self._check_padding(sizes.max() * room / 4)
+            grids = causal_rows.grids(design, sizes, CPU)
+            taps = causal_rows.taps(design, self.initial, grids, None)
+            self.initial = self.initial._replace(taps=taps)
+            self._lengths = [room * len(row) for row in taps]
+            self.reach = self.support = max(self._lengths) - 1, 0
+        else:
+            behind, ahead = (room * side.max() for side in extents(design, (), TAIL)[2:4])
+            self.reach = math.ceil(behind), math.ceil(ahead)
+            self.support = math.ceil(_MARGIN * behind), math.ceil(_MARGIN * ahead)
+            if design.padded or design.minimum_phase:
+                self._check_padding(sum(self.support))
+
+    def rows(self, parameters: Sequence[Tensor], device: torch.device | None = None) -> Rows:
+        """The rows now. Learned ones are on `device`, which by default is their parameters'."""
+        if not self.learn:
+            return self.initial
+        device = with_float64(device or parameters[0].device)
+        learner = self._learners.get(device, lambda d: learning.Learner(self.design, d))
+        rows = learner.rows(dict(zip(self.learn, parameters, strict=True)))
+        if not self.causal:
+            return rows
+        grids = self._grids.get(device, self._learned_grids)
+        return rows._replace(taps=causal_rows.taps(self.design, rows, grids, self._lengths))
+
+    @torch.no_grad()
+    def snapshot(self, parameters: Sequence[Tensor]) -> Rows:
+        """The rows now, on the CPU and with no gradient."""
+        return self.initial if any(p.is_meta for p in parameters) else self.rows(parameters, CPU)
+
+    def cell(self, parameters: Sequence[Tensor]) -> Cell | None:
+        """Roughly where the rows are, or None if the parameters have no values to read."""
+        if not self.learn:
+            return ()
+        offsets = {name: p.detach() for name, p in zip(self.learn, parameters, strict=True)}
+        try:
+            values = learning.bounded(self.design, self.initial.centre, offsets)
+            steps = {n: (v / learning.STEP[n]).nan_to_num(0).round() for n, v in values.items()}
+            return tuple((name, tuple(step.long().tolist())) for name, step in steps.items())
+        except RuntimeError:  # On `meta`, or under torch.func.vmap.
+            return None
+
+    def extents(self, cell: Cell | None, tolerance: float, *, timed: bool = True) -> Extents:
+        if not self.causal:
+            return extents(self.design, cell, tolerance, timed=timed)
+        zeros = np.zeros(len(self._lengths))
+        return Extents(zeros, zeros + 1, np.array(self._lengths) - 1.0, zeros, zeros == 0)
+
+    def bins(
+        self,
+        rows: range,
+        size: int,
+        band: tuple[int, int],
+        *,
+        whole: bool,
+        device: torch.device,
+        blend: bool = True,
+    ) -> Bins:
+        """`band` is the first bin and how many. Without `blend`, Nyquist is a plain cut."""
+        padded = blend and self.design.padded and not self.causal
+        where = rows.start, rows.stop, size, *band
+
+        def build(_: object = None) -> Bins:
+            bins = self.design.bins(*where, whole=whole, padded=padded, device=device)
+            if self.causal and band[0] == 0:
+                bins.window[0] = 1  # The taps themselves say whether they pass DC.
+            return bins
+
+        if self.learn and self.design.kind(rows.start) != "wavelet":
+            # Training makes a new plan at most steps, but these rows stay as they are.
+            return self._compensation.get((*where, whole, padded, device), build)
+        return build()
+
+    def response(self, rows: Rows, bins: Bins) -> Tensor:
+        """The filters on `bins`; for a real row, twice the positive half."""
+        if rows.taps is None:
+            return self.design.response(rows, bins)
+        return causal_rows.response(rows.taps, bins)
+
+    def condition(self, rows: Rows) -> tuple[float, float]:
+        """The frame function's largest value over its smallest, and where the smallest is."""
+        if rows.coverage is None:
+            coverage = self.design.coverage(rows, *self.design.grid())
+        else:
+            coverage = (rows.coverage + filling(rows.coverage).square()).detach()
+        place = self.design.grid_start + self.design.grid_step * int(coverage.argmin())
+        return float(coverage.max() / coverage.min()), math.exp(place)
+
+    @cached_property
+    def initial_condition(self) -> tuple[float, float]:
+        return isolated(lambda: self.condition(self.initial))
+
+    def _learned_grids(self, device: torch.device) -> tuple[Bins, ...]:
+        return causal_rows.grids(self.design, 2 ** np.ceil(np.log2(self._lengths) + 1), device)
+
+    def _check_gains(self) -> None:
+        height = self.initial.height
+        if not 1e-15 < height.min() <= height.max() < 1e15:
+            raise ValueError(
+                f"norm={self.design.norm!r} gives rows gains from {height.min():.1e} to "
+                f"{height.max():.1e}, beyond what float32 can invert; use norm='amplitude'"
+            )
+
+    def _check_padding(self, samples: float) -> None:
+        if samples > MOST_PADDING:
+            rate = self.design.sample_rate
+            lowest = self.design.edge["scaling"] * rate / (2 * math.pi)
+            raise ValueError(
+                f"the lowest row (f_min={lowest:g} at sample_rate={rate:g}) needs {samples:.3g} "
+                f"samples of padding, and the limit is {MOST_PADDING}; raise f_min, or resample "
+                "the signal to a lower rate"
+            )
+
+
+def with_float64(device: torch.device) -> torch.device:
+    """`device` if it has float64, which Apple's MPS has not, and otherwise the CPU."""
+    return CPU if device.type == "mps" else device

@@ -1,0 +1,86 @@
+"""Rows whose frequency and shape are trained.
+
+A parameter is the logarithm of a row's value over its initial one. So all rows move at the same
+relative pace, and an untrained bank is its float64 recipe whatever the parameters' dtype.
+"""
+
+import math
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .design import Design, Rows
+from .profile import Profile, profile_of
+
+STEP = {"scales": 1 / 16, "shape": 1 / 8}  # Within one step a row keeps its band and its plan.
+ROOM = 4  # Supports that must not change are this many times what the initial rows need.
+_LOWEST = 8  # A row may go this many times below the lowest initial one.
+_SHAPE_RANGE = 4
+
+
+class Learner:
+    """Turns the parameters into rows, with its constants on one device."""
+
+    def __init__(self, design: Design, device: torch.device) -> None:
+        self._design, profile = design, design.profile
+        # A quadrature rule over frequency relative to the peak, whose two rows of weights give
+        # `Profile.width` and `Profile.energy`. It is scaled to be exact for the initial shape.
+        core = profile.width / 4
+        nodes = np.linspace(-1, 1, 129) * math.asinh(12 / core)
+        ratio = np.exp(core * np.sinh(nodes))
+        rule = np.cosh(nodes) * np.stack([np.ones_like(ratio), ratio])
+        sums = (rule * abs(profile.relative(ratio)) ** 2).sum(1)
+        rule *= (np.array([profile.width, profile.energy]) / sums)[:, None]
+        self._centre, self._steps, self._ratio, self._rule = (
+            torch.from_numpy(a).to(device) for a in (design.centres, design.steps, ratio, rule)
+        )
+        self._grid = [tensor.to(device) for tensor in design.grid()]
+
+    def rows(self, offsets: dict[str, Tensor]) -> Rows:
+        design, centre, formulas = self._design, self._centre, self._design.profile.formulas
+        offsets = bounded(design, centre, offsets)
+        if "scales" in offsets:
+            centre = centre * offsets["scales"].exp()
+        if formulas is None or "shape" not in offsets:
+            rows = design.rows(centre, self._steps)
+        else:
+            shape = formulas.shape * offsets["shape"].exp()
+            peak = formulas.peak(shape)
+            sizes = formulas.spectrum(peak[:, None] * self._ratio, shape[:, None]).abs()
+            height = sizes[:, sizes.shape[1] // 2]
+            width, energy = self._rule @ (sizes / height[:, None]).square().T
+            rows = design.rows(centre, self._steps, shape, (peak, height, width, energy))
+        return rows._replace(coverage=design.coverage(rows, *self._grid))
+
+
+def shape_limits(design: Design) -> tuple[float, float]:
+    """The range of the shape parameter."""
+    formulas = design.profile.formulas
+    assert formulas is not None
+    low, high = (math.log(limit / formulas.shape) for limit in formulas.limits or ())
+    return max(low, -math.log(_SHAPE_RANGE)), min(high, math.log(_SHAPE_RANGE))
+
+
+def bounded(design: Design, centre: Tensor, offsets: dict[str, Tensor]) -> dict[str, Tensor]:
+    """The parameters brought into their ranges, in float64. `centre` is the initial one."""
+    result = {}
+    for name, offset in offsets.items():
+        if name == "scales":
+            low = (design.edge["scaling"] / _LOWEST / centre).log()
+            high = (math.pi / centre).log().clamp(min=0)
+        else:
+            low, high = (torch.full_like(centre, limit) for limit in shape_limits(design))
+        value = offset.to(centre.device).double()
+        # Reflected rather than clamped, so that a row at its limit still has a gradient.
+        mirrored = high - (torch.remainder(value - low, 2 * (high - low)) - (high - low)).abs()
+        result[name] = torch.where((value >= low) & (value <= high), value, mirrored)
+    return result
+
+
+def reshaped(design: Design, offset: float) -> Profile:
+    """The profile of the bank's wavelet with its shape parameter at `offset`."""
+    formulas = design.profile.formulas
+    assert formulas is not None
+    low, high = shape_limits(design)
+    return profile_of(formulas.reshaped(formulas.shape * math.exp(min(max(offset, low), high))))

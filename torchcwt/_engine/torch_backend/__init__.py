@@ -1,0 +1,1 @@
+"""The backend on `torch.fft`: the definition, for every device and for tracers."""

@@ -1,0 +1,115 @@
+"""From the filtered bins of a group of rows to its columns and back, in ordinary operations."""
+
+import math
+from fractions import Fraction
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..._cyclic import take, wrap
+from ..interpolation import TAPS, kaiser_spectrum, kaiser_tile, tile_of
+from ..planner import fast_length
+from ..task import Group, Target
+
+
+class Sampler:
+    """The constants that carry out one group.
+
+    Attributes:
+        halves: Turns the bins of a real row into the input of `irfft`.
+        chirps: The spectrum of the chirp, and the factor that follows it.
+        kernel: Interpolates a tile: (points read, columns written).
+    """
+
+    def __init__(self, group: Group, target: Target) -> None:
+        band, _, low, width, points, keep, factor, *_ = self.group = group
+        self.tile = tile_of(factor)
+        self.halves = self.chirps = self.kernel = None
+
+        def constant(array: np.ndarray) -> Tensor:
+            kind = target.dtype.to_complex() if np.iscomplexobj(array) else target.dtype
+            return torch.from_numpy(array).to(kind).to(target.device)
+
+        if not points:
+            # Bluestein: j m = (j^2 + m^2 - (m - j)^2) / 2 makes the sum a convolution.
+            rate, size = _chirp_rate(group), fast_length(width + keep - 1)
+            lags, columns = np.arange(1 - width, size + 1 - width), np.arange(keep)
+            chirp = np.fft.fft(np.roll(_phasor(-(lags**2), rate), 1 - width), norm="forward")
+            self.chirps = constant(chirp), constant(_phasor(columns * (columns + 2 * low), rate))
+        elif band.real and low + width <= points // 2 + 1:
+            # The ends are made real here because CUDA's irfft may not ignore an imaginary part.
+            weights = np.full((points // 2 + 1, 2), 0.5)
+            weights[[0, -1 if points % 2 == 0 else 0]] = 1, 0
+            self.halves = constant(weights)
+        if factor > 1:
+            taps = TAPS[target.dtype]
+            self.kernel = constant(kaiser_tile(factor, taps, _centre(group), band.real))
+
+    @property
+    def padding(self) -> tuple[int, int]:
+        """Where `sample` puts the bins among zeros, and how long it makes the whole."""
+        group = self.group
+        if self.chirps is not None:
+            return 0, len(self.chirps[0])
+        if self.halves is not None:
+            return group.low, len(self.halves)
+        start = group.low % group.points
+        return start, -(-(start + group.width) // group.points) * group.points
+
+    def sample(self, bins: Tensor, *, padded: bool = False) -> Tensor:
+        """(..., segments, width) to (..., segments, keep): the sum over bins at each point.
+
+        `padded` says that the bins lie among their zeros already.
+        """
+        group = self.group
+        low = 0 if padded else group.low
+        if self.chirps is not None:
+            chirp, after = self.chirps
+            spread = torch.fft.fft(bins, n=chirp.shape[0]) * chirp
+            points = torch.fft.ifft(spread, norm="forward")[..., : group.keep] * after
+        elif self.halves is not None:
+            half = torch.view_as_real(wrap(bins, low, group.points // 2 + 1)) * self.halves
+            points = torch.fft.irfft(torch.view_as_complex(half), n=group.points, norm="forward")
+        else:
+            # Sampling below the full rate is aliasing: bins a multiple of `points` apart add up.
+            points = torch.fft.ifft(wrap(bins, low, group.points), norm="forward")
+        return take(points.real if group.band.real else points, 0, group.keep)
+
+    def unsample(self, points: Tensor) -> Tensor:
+        """The adjoint of `sample`."""
+        group = self.group
+        if self.chirps is not None:
+            chirp, after = self.chirps
+            spread = torch.fft.fft(points * after.conj(), n=chirp.shape[0]) * chirp.conj()
+            return torch.fft.ifft(spread, norm="forward")[..., : group.width]
+        transform = torch.fft.fft if self.halves is None else torch.fft.rfft
+        return take(transform(wrap(points, 0, group.points)), group.low, group.width)
+
+
+def twiddle(group: Group, dtype: torch.dtype) -> Tensor:
+    bins, size = np.arange(group.low, group.low + group.width), group.segments.size
+    factor = _phasor(bins, group.offset / size) / size
+    if not group.points:
+        factor *= _phasor((bins - group.low) ** 2, _chirp_rate(group))
+    if group.factor > 1:
+        factor /= kaiser_spectrum(bins / group.points - _centre(group), TAPS[dtype])
+    return torch.from_numpy(factor)
+
+
+def _chirp_rate(group: Group) -> Fraction:
+    return group.band.shifts.spacing / group.segments.size / 2
+
+
+def _centre(group: Group) -> float:
+    """Of the interpolation kernel's band, in cycles per point."""
+    return 0.0 if group.band.real else (group.low + (group.width - 1) / 2) / group.points
+
+
+def _phasor(index: np.ndarray, turns: Fraction) -> np.ndarray:
+    """exp(2 pi i index turns). Whole turns are dropped in integers, so no digits are lost."""
+    period = turns.denominator
+    if period == 1:
+        return np.ones(index.shape, complex)
+    angle = (index % period * (turns.numerator % period) % period) * (2 * math.pi / period)
+    return np.exp(1j * angle)

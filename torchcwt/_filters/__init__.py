@@ -1,1 +1,0 @@
-"""Design the filter bank: its grid, normalisation, compensation rows and frame function."""

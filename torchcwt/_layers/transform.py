@@ -1,0 +1,269 @@
+"""What the forward layers share: their options, their operator, and what they tell of it."""
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, Self
+
+import numpy as np
+import torch
+from numpy.typing import ArrayLike
+from torch import Tensor
+
+from .. import _checks
+from .._bank import measures
+from .._bank.bank import Bank
+from .._bank.design import Design, Rows
+from .._bank.grid import row_frequencies
+from .._bank.profile import Profile, profile_of
+from .._modes import isolated
+from .._operator import boundaries
+from .._operator.axis import Axis
+from .._operator.operator import Operator
+from .._operator.sampling import Sampling
+from .._operator.streams import ForwardStream, Stream
+from .._wavelets.base import Wavelet
+from .._wavelets.families import resolve
+from .options import Boundary, Learn, Norm, checked_boundary, checked_learn, checked_norm
+from .stored import Layer, Offsets
+
+# Options that may be assigned later, and that the operator depends on.
+_RECONNECTING = "compensate", "negative_scales", "signal_length"
+
+
+class Transform(Layer):
+    """A forward layer. It has an operator, which it builds from its options.
+
+    `_design` holds the options that cannot change. `_bank` holds the parameters, under the name
+    that state dicts have for them.
+    """
+
+    wavelet: Wavelet
+    sample_rate: float
+    norm: Norm
+    boundary: Boundary
+    causal: bool
+    learn: tuple[Learn, ...]
+
+    def __init__(
+        self,
+        wavelet: Wavelet | str,
+        compensate: bool,
+        columns: Mapping[str, int],
+        /,
+        *,
+        sample_rate: float = 1.0,
+        f_min: float | None = None,
+        f_max: float | None = None,
+        n_scales: int | None = None,
+        voices_per_octave: float | None = None,
+        frequencies: ArrayLike | None = None,
+        scales: ArrayLike | None = None,
+        norm: Norm = "amplitude",
+        boundary: Boundary | None = None,
+        negative_scales: bool = False,
+        learn: Learn | Sequence[Learn] = (),
+        causal: bool = False,
+        signal_length: int | None = None,
+        check_finite: bool = False,
+    ) -> None:
+        super().__init__()
+        self.compensate = _checks.flag("compensate", compensate)
+        self.negative_scales = _checks.flag("negative_scales", negative_scales)
+        self.check_finite = _checks.flag("check_finite", check_finite)
+        self.signal_length = (
+            None if signal_length is None else _checks.count("signal_length", signal_length, 2**28)
+        )
+        resolved, causal = resolve(wavelet), _checks.flag("causal", causal)
+        sample_rate = _checks.positive("sample_rate", sample_rate)
+        profile = isolated(lambda: profile_of(resolved))
+        if self.negative_scales and not profile.analytic:
+            raise ValueError(
+                f"negative_scales=True has no meaning for the real wavelet {resolved!r}, "
+                "which takes complex input as it is; leave it out"
+            )
+        fixed = {
+            "wavelet": resolved,
+            "sample_rate": sample_rate,
+            "norm": checked_norm(norm),
+            "boundary": checked_boundary(boundary, profile, causal),
+            "causal": causal,
+            "learn": checked_learn(learn, profile),
+            **columns,
+        }
+        hertz = row_frequencies(
+            profile,
+            sample_rate,
+            f_min=f_min,
+            f_max=f_max,
+            n_scales=n_scales,
+            voices_per_octave=voices_per_octave,
+            frequencies=frequencies,
+            scales=scales,
+        )
+        vars(self).update(fixed)
+        self._design: dict[str, Any] = {**fixed, "frequencies": hertz.tolist()}
+        self._bank = Offsets(len(hertz), self.learn)
+        self._connect(isolated(lambda: self._build_bank(profile)))
+
+    @property
+    def frequencies(self) -> Tensor:
+        """Where each wavelet row's filter peaks, in the unit of `sample_rate`. float64, (J,)."""
+        return self._rows().centre * (self.sample_rate / (2 * math.pi))
+
+    @property
+    def scales(self) -> Tensor:
+        """Each wavelet row's scale, in the unit of time that `sample_rate` implies."""
+        return self._rows().scale / self.sample_rate
+
+    @property
+    def shapes(self) -> Tensor | None:
+        """Each wavelet row's shape parameter, such as `omega0`, or None unless it is learned."""
+        return self._rows().shape
+
+    @property
+    def delays(self) -> Tensor:
+        """How late each wavelet row shows a burst at its frequency (group delay), as a time."""
+        return measures.delays(self._operator.bank, self._rows()) / self.sample_rate
+
+    def filters(self, length: int) -> Tensor:
+        """Each row's frequency response at `fftfreq(length)`: complex128, (rows, length)."""
+        length, operator = _checks.count("length", length), self._operator
+        return measures.responses(operator.bank, self._rows(), operator.rows, length)
+
+    def frame_bounds(self, length: int) -> tuple[float, float]:
+        """The least and the largest weighted sum of the squared filters. Both are 1 if tight."""
+        length, operator = _checks.count("length", length), self._operator
+        frame = operator.frame_function(length, operator.rows, self._bank.values())
+        return float(frame.min()), float(frame.max())
+
+    def frame_penalty(self) -> Tensor:
+        """A differentiable scalar that is 0 for a tight frame and grows with holes and pile-ups.
+
+        It is the mean over log frequency of the squared logarithm of the frame function.
+        """
+        penalty = measures.frame_penalty(self._operator.bank, self._rows())
+        parameters = self._bank.values()
+        if not parameters:
+            return penalty.float()
+        return penalty.to(parameters[0].dtype).to(parameters[0].device)
+
+    def extra_repr(self) -> str:
+        hertz = self._design["frequencies"]
+        shown = [repr(self.wavelet), f"f_min={min(hertz):g}", f"f_max={max(hertz):g}"]
+        shown.append(f"n_scales={len(hertz)}")
+        for name, default in self._defaults().items():
+            if getattr(self, name) != default:
+                shown.append(f"{name}={getattr(self, name)!r}")
+        return ", ".join(shown)
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}({self.extra_repr()})"
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        super().__setattr__(name, value)
+        if name in _RECONNECTING and "_operator" in vars(self):
+            self._connect(self._operator.bank)
+
+    def __getstate__(self) -> dict[str, Any]:
+        state = super().__getstate__()
+        del state["_operator"]
+        state["_modules"] = {k: module for k, module in self._modules.items() if k != "_bank"}
+        return {**state, "_offsets": self._bank.named()}
+
+    def _restore(self, state: dict[str, Any]) -> None:
+        design = state["_design"]
+        offsets = Offsets(len(design["frequencies"]), design["learn"]).train(state["training"])
+        for name, parameter in state.pop("_offsets").items():
+            setattr(offsets, name, parameter)
+        super()._restore({**state, "_modules": {"_bank": offsets, **state["_modules"]}})
+        self._connect(isolated(lambda: self._build_bank(profile_of(design["wavelet"]))))
+
+    def _defaults(self) -> dict[str, Any]:
+        flags = dict.fromkeys(("negative_scales", "causal", "check_finite"), False)
+        usual = {"sample_rate": 1, "norm": "amplitude", "boundary": "symmetric", "learn": ()}
+        return {**usual, **flags, "signal_length": None}
+
+    def _sampling(self, bank: Bank, boundary: boundaries.Boundary) -> Sampling:
+        raise NotImplementedError
+
+    def _build_bank(self, profile: Profile) -> Bank:
+        options = self._design
+        rate, boundary = options["sample_rate"], boundaries.BOUNDARIES[options["boundary"]]
+        centres = np.array(options["frequencies"]) * (2 * math.pi / rate)
+        design = Design(profile, centres, rate, options["norm"], padded=boundary.padded)
+        return Bank(design, causal=options["causal"], learn=options["learn"])
+
+    def _connect(self, bank: Bank) -> None:
+        boundary = boundaries.BOUNDARIES[self._design["boundary"]]
+        self._operator = Operator(
+            bank,
+            Axis(bank, boundary, isolated(lambda: self._sampling(bank, boundary))),
+            compensate=bool(self.compensate),
+            signs=bool(self.negative_scales),
+            usual_length=self.signal_length,
+        )
+        self._prepare(torch.empty(1))
+
+    def _prepare(self, like: Tensor) -> None:
+        if self.signal_length is not None and not like.is_meta:
+            self._operator.analysis.prepare(like, self.signal_length, self._bank.values())
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        super()._apply(fn, recurse)
+        if self.signal_length is not None:
+            self._prepare(fn(torch.empty(0, dtype=torch.float32, device="cpu")))
+        return self
+
+    def _rows(self) -> Rows:
+        return self._operator.bank.rows(self._bank.values())
+
+    def _checked(self, name: str, x: Tensor) -> Tensor:
+        x = _checks.floating(name, x)
+        if x.ndim == 0:
+            raise ValueError(f"{name} has shape (); pass a tensor whose last axis is time")
+        if x.is_complex() and self._operator.bank.analytic and not self.negative_scales:
+            raise ValueError(
+                f"{name} is complex ({x.dtype}), and the analytic wavelet {self.wavelet!r} would "
+                f"lose its negative frequencies; pass negative_scales=True, or {name}.real"
+            )
+        if self.check_finite:
+            _checks.finite(name, x)
+        return x
+
+    def _signal(self, x: Tensor) -> Tensor:
+        x = self._checked("x", x)
+        if x.shape[-1] == 0:
+            raise ValueError(f"x has shape {tuple(x.shape)}, so no samples; pass at least one")
+        return x
+
+
+class UniformTransform(Transform):
+    """A forward layer whose rows share one time axis."""
+
+    def times(self, length: int) -> Tensor:
+        """The time of each column for a signal of `length` samples, the first sample being at 0."""
+        return self._operator.axis.times(_checks.count("length", length)) / self.sample_rate
+
+    def cone_of_influence(self, length: int, tolerance: float = 1e-3) -> Tensor:
+        """A mask (rows, columns) that is true where the ends of the signal do not reach.
+
+        Args:
+            length: Of the signal, in samples.
+            tolerance: The part of a filter's L2 norm that may lie beyond an end. 0.15 gives the
+                e-folding time of Torrence and Compo for the Morlet wavelet.
+        """
+        operator, tolerance = self._operator, _checks.number("tolerance", tolerance, 1e-8, 0.5)
+        times = operator.axis.times(_checks.count("length", length))
+        sides = measures.sides(operator.bank, self._bank.values(), tolerance)
+        behind, ahead = torch.from_numpy(sides[:, operator.rows, None])
+        before, after = operator.axis.sampling.overhang
+        return (times >= behind + before) & (times <= length - 1 - ahead - after)
+
+    def stream(self) -> Stream:
+        """Start a signal that arrives in chunks. The boundary must be "zero", "edge" or "full"."""
+        return ForwardStream(self._operator, self._bank.values, self._checked)
+
+
+def operator_of(layer: Transform) -> tuple[Operator, Sequence[Tensor]]:
+    """A layer's operator and its parameters: the one way in, for the rest of the package."""
+    return layer._operator, layer._bank.values()  # noqa: SLF001

@@ -1,0 +1,60 @@
+"""Telling and leaving torch's modes: tracers, torch.func, inference mode and autocast."""
+
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
+from typing import Any, TypeVar
+
+import torch
+from torch import Tensor
+
+_T = TypeVar("_T")
+
+
+def tracing() -> bool:
+    """Whether a tracer is recording ordinary operations, which it will differentiate itself."""
+    return torch.compiler.is_compiling() or torch.jit.is_tracing()
+
+
+def isolated(build: Callable[[], _T]) -> _T:
+    """Call `build` outside the caller's torch modes.
+
+    A constant made under inference mode, a tracer, torch.func or `torch.device` is unfit for later
+    calls. These are local to a thread, so a new thread is free of them. It is the last resort,
+    because its own OpenMP team would slow the caller's for a while.
+    """
+    if not tracing() and _tensors_are_plain():
+        with torch.inference_mode(False):
+            return build()
+    with ThreadPoolExecutor(1) as pool:
+        return pool.submit(build).result()
+
+
+@contextmanager
+def ordinary_dispatch() -> Iterator[None]:
+    """Inside a `torch.library` operator, bring back autograd and lazy conjugation.
+
+    Under a dispatch mode, such as the compiler's first run, `conj()` would silently do nothing.
+    """
+    core = torch._C  # noqa: SLF001 (torch has no public way)
+    names = "Conjugate", "Negative", "ZeroTensor", "ADInplaceOrView", "AutogradFunctionality"
+    with ExitStack() as stack:
+        for name in names:
+            key = getattr(core.DispatchKey, name)
+            stack.enter_context(core._SetExcludeDispatchKeyGuard(key, False))  # noqa: SLF001
+        yield
+
+
+def no_autocast(tensor: Tensor) -> AbstractContextManager[Any]:
+    kind = tensor.device.type
+    if kind == "meta" or not torch.is_autocast_enabled(kind):
+        return nullcontext()
+    return torch.autocast(kind, enabled=False)
+
+
+def _tensors_are_plain() -> bool:
+    try:
+        torch.zeros(1, dtype=torch.float32).numpy()
+    except (RuntimeError, TypeError):
+        return False
+    return True

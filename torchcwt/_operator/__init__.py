@@ -1,0 +1,1 @@
+"""A bank on a time axis: its boundary, its columns, its adjoint, its inverse and its streams."""

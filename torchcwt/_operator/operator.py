@@ -1,0 +1,116 @@
+"""A bank on a time axis: all that a layer, its inverse and their streams compute."""
+
+import hashlib
+import uuid
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from .. import _checks
+from .._bank.bank import Bank
+from .._wavelets.families import FAMILIES
+from . import library
+from .analysis import Analysis
+from .axis import Axis
+from .batch import Batch
+from .boundaries import Periodic, name_of
+from .inverse import Inverse
+
+
+class Operator:
+    """The transform and its inverse, for signals of any shape.
+
+    It never changes, and holds no parameters: a learned bank's are passed to each call.
+
+    Args:
+        compensate: Whether the outputs have the residual and the scaling row.
+        signs: Whether they have an axis for positive and negative frequencies.
+        usual_length: A length whose filters do not depend on the batch.
+
+    Attributes:
+        rows: Which of the bank's rows the outputs have.
+        output_rows: How many of them each output has.
+        solved: Whether the exact inverse needs a solve.
+    """
+
+    def __init__(
+        self,
+        bank: Bank,
+        axis: Axis,
+        *,
+        compensate: bool,
+        signs: bool,
+        usual_length: int | None = None,
+    ) -> None:
+        self.bank, self.axis, self.compensate, self.signs = bank, axis, compensate, signs
+        self.rows = range(bank.count + 2) if compensate else range(1, bank.count + 1)
+        self.output_rows = tuple(map(len, axis.sampling.groups(self.rows)))
+        self.analysis = Analysis(bank, axis, self.rows, usual_length)
+        self.inverse = Inverse(self.analysis)
+        self.solved = self.inverse.solved
+        self._key = self._fingerprint()
+        library.register(self._key, self.inverse)
+
+    def transform(self, x: Tensor, parameters: Sequence[Tensor]) -> list[Tensor]:
+        """(..., T) to the outputs, each (..., rows, columns)."""
+        batch = Batch(x.shape[:-1], x.is_complex(), self.signs)
+        signals, paired = batch.stack_signals(x), batch.complex and batch.signs
+        if torch.compiler.is_dynamo_compiling():
+            outputs = library.analyse(self._key, signals, parameters, paired)
+        else:
+            outputs = self.analysis(signals, parameters, paired)
+        return self._arrange(batch, outputs)
+
+    def transform_window(self, x: Tensor, parameters: Sequence[Tensor]) -> Tensor:
+        """The columns of a piece of a signal that starts and ends with its `Axis.margins`."""
+        batch = Batch(x.shape[:-1], x.is_complex(), self.signs)
+        paired = batch.complex and batch.signs
+        outputs = self.analysis.of_windows(batch.stack_signals(x), parameters, paired)
+        return self._arrange(batch, outputs)[0]
+
+    def invert(
+        self, outputs: Sequence[Tensor], length: int, parameters: Sequence[Tensor], exact: bool
+    ) -> Tensor:
+        """The outputs to (..., length). Without `exact`, by the paper's sum over scales."""
+        batch = Batch.of_rows(outputs[0], self.bank.analytic, self.signs)
+        stacked = [batch.stack_rows(output) for output in outputs]
+        if torch.compiler.is_dynamo_compiling():
+            x = library.invert(self._key, stacked, length, parameters, exact)
+        else:
+            x = self.inverse(stacked, length, parameters, exact)
+        return batch.unstack_signals(x)
+
+    def frame_function(self, length: int, rows: range, parameters: Sequence[Tensor]) -> Tensor:
+        return self.inverse.frame_function(length, rows, parameters)
+
+    def periodic(self) -> "Operator":
+        """The same filters and columns, on a signal that is one period."""
+        axis = Axis(self.bank, Periodic(), self.axis.sampling)
+        return Operator(self.bank, axis, compensate=self.compensate, signs=self.signs)
+
+    def no_columns(self, x: Tensor) -> Tensor:
+        """The output for `x`, were it to have no columns."""
+        dtype = x.dtype.to_complex() if self.bank.analytic else x.dtype
+        dtype = dtype.to_real() if self.axis.sampling.hop else dtype
+        return x.new_empty(*x.shape[:-1], *[2] * self.signs, len(self.rows), 0, dtype=dtype)
+
+    def no_samples(self, output: Tensor) -> Tensor:
+        """The inverse of `output`, were it to have no samples."""
+        batch = Batch.of_rows(output, self.bank.analytic, self.signs)
+        dtype = output.dtype if batch.complex else _checks.real_dtype(output)
+        return output.new_empty(*batch.shape, 0, dtype=dtype)
+
+    def _arrange(self, batch: Batch, outputs: Sequence[Tensor]) -> list[Tensor]:
+        unstack = batch.unstack_power if self.axis.sampling.hop else batch.unstack_rows
+        return [unstack(output) for output in outputs]
+
+    def _fingerprint(self) -> str:
+        """The same for operators that compute the same, so that they share a compiled graph."""
+        bank, design, axis = self.bank, self.bank.design, self.axis
+        if type(design.profile.wavelet) not in FAMILIES:
+            return uuid.uuid4().hex
+        rows = design.profile.wavelet, design.centres.tolist(), design.sample_rate, design.norm
+        kind = design.padded, bank.causal, bank.learn, self.rows, self.analysis.usual_length
+        time = name_of(axis.boundary), type(axis.sampling).__name__, axis.spacing
+        return hashlib.sha256(repr((rows, kind, time)).encode()).hexdigest()[:32]
