@@ -1,6 +1,9 @@
 # Each target sets up what it needs in .venv.
 PYTHON ?= python3
-VENV ?= .venv
+# `make test TORCH=2.6.0` tests another torch, in an environment of its own.
+TORCH ?=
+VENV ?= .venv$(if $(TORCH),-$(TORCH))
+PIN := $(if $(TORCH),torch==$(TORCH),-c constraints.txt)
 RUN := $(VENV)/bin/python -m
 PYTEST := $(RUN) pytest -q -n auto --maxprocesses 4 --dist worksteal
 
@@ -28,5 +31,5 @@ bench: $(VENV)/with-bench
 
 $(VENV)/with-%: pyproject.toml constraints.txt
 	test -x $(VENV)/bin/pip || $(PYTHON) -m venv $(VENV)
-	$(RUN) pip install -q --no-compile -c constraints.txt -e ".[$*]"
+	$(RUN) pip install -q --no-compile $(PIN) -e ".[$*]"
 	touch $@

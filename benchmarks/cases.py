@@ -95,7 +95,7 @@ def _scalogram(x: Tensor, timer: Timer) -> Iterator[Line]:
     worst = error(layer(x)[0], expected, 1e-2, "Scalogram")
     others = {"nnAudio CQT1992v2": peers.nnaudio(AUDIO, hop), "kymatio": peers.kymatio(AUDIO, hop)}
     models = {OURS: layer, **{name: model.to(x.device) for name, model in others.items()}}
-    t = timer.medians({name: _step(model, x) for name, model in models.items()})
+    t = timer.medians({name: step(model, x) for name, model in models.items()})
     for name in others:
         yield _faster(f"`Scalogram(hop_length=128)` with backward (error {worst:.0e})", t, name)
 
@@ -108,14 +108,14 @@ def _round_trips(x: Tensor, timer: Timer) -> Iterator[Line]:
             **AUDIO.options,
         }
         full, multirate = CWT(**options), MultirateCWT(**options)
-        models: dict[str, Callable[[Tensor], Tensor]] = {"CWT": _pair(full), OURS: _pair(multirate)}
+        models: dict[str, Callable[[Tensor], Tensor]] = {"CWT": pair(full), OURS: pair(multirate)}
         if boundary == "periodic":
             models[DENSE] = peers.dense_round_trip(
                 full.filters(AUDIO.samples).real.float().to(x.device)
             )
         for name, model in models.items():
             error(model(x), x.cpu(), 2e-6, f"the round trip of {name}")
-        t = timer.medians({name: _step(model, x) for name, model in models.items()})
+        t = timer.medians({name: step(model, x) for name, model in models.items()})
         if DENSE in t:
             yield _faster("round trip with backward, periodic", {**t, OURS: t["CWT"]}, DENSE)
         share = sum(band.nbytes for band in multirate(x)) / full(x).nbytes
@@ -128,18 +128,21 @@ def _round_trips(x: Tensor, timer: Timer) -> Iterator[Line]:
 def _learned(x: Tensor, timer: Timer) -> Iterator[Line]:
     builders: dict[str, Callable[..., nn.Module]] = {
         "`CWT`": CWT,
-        "`CWT` and `ICWT`": lambda **options: _pair(CWT(**options)),
+        "`CWT` and `ICWT`": lambda **options: pair(CWT(**options)),
         "`Scalogram(hop_length=128)`": partial(Scalogram, hop_length=128),
     }
     for name, build in builders.items():
         learned = build(learn=("scales", "shape"), **AUDIO.options).to(x.device)
         for parameter in learned.parameters():  # As in mid-training, when plans keep changing.
             torch.nn.init.normal_(parameter, std=0.03)
-        step = _step(learned, x, torch.optim.Adam(learned.parameters(), 1e-3))
-        t = timer.medians({OURS: step, "fixed": _step(build(**AUDIO.options), x)})
+        learning = step(learned, x, torch.optim.Adam(learned.parameters(), 1e-3))
+        t = timer.medians({OURS: learning, "fixed": step(build(**AUDIO.options), x)})
         cost = f"{t[OURS] / t['fixed']:.2f} times as long"
         yield Line(
-            f"training step, learned {name}", _ms(t[OURS]), f"fixed: {_ms(t['fixed'])}", cost
+            f"training step, learned {name}",
+            milliseconds(t[OURS]),
+            f"fixed: {milliseconds(t['fixed'])}",
+            cost,
         )
 
 
@@ -148,14 +151,14 @@ def _stream(x: Tensor, timer: Timer) -> Iterator[Line]:
     chunks = x[0].split(int(0.02 * AUDIO.rate))
     seconds = timer.medians({OURS: lambda: [stream.push(chunk) for chunk in chunks]})[OURS]
     case = "causal stream, one channel, one second in 20 ms chunks"
-    yield Line(case, _ms(seconds), "real time", f"{1 / seconds:.1f} times as fast")
+    yield Line(case, milliseconds(seconds), "real time", f"{1 / seconds:.1f} times as fast")
 
 
-def _pair(layer: CWT | MultirateCWT) -> nn.Module:
+def pair(layer: CWT | MultirateCWT) -> nn.Module:
     return nn.Sequential(layer, ICWT(layer))
 
 
-def _step(
+def step(
     model: Callable[[Tensor], Tensor], x: Tensor, optimiser: torch.optim.Optimizer | None = None
 ) -> Run:
     """Forward and backward to the input, for a gradient that is made beforehand."""
@@ -186,9 +189,12 @@ def _best_fcwt(times: dict[str, float]) -> dict[str, float]:
 
 def _faster(case: str, t: dict[str, float], peer: str) -> Line:
     return Line(
-        case, _ms(t[OURS]), f"{peer}: {_ms(t[peer])}", f"{t[peer] / t[OURS]:.1f} times as fast"
+        case,
+        milliseconds(t[OURS]),
+        f"{peer}: {milliseconds(t[peer])}",
+        f"{t[peer] / t[OURS]:.1f} times as fast",
     )
 
 
-def _ms(seconds: float) -> str:
+def milliseconds(seconds: float) -> str:
     return f"{seconds * 1e3:.1f} ms"

@@ -7,7 +7,7 @@ from torch import Tensor
 
 def take(x: Tensor, start: int, count: int) -> Tensor:
     """Return `count` elements of periodic `x` from index `start`: a view, if they do not wrap."""
-    period = x.shape[-1]
+    period = int(x.shape[-1])
     start %= period
     if start + count <= period:
         return x[..., start : start + count]
@@ -23,6 +23,14 @@ def wrap(y: Tensor, start: int, period: int) -> Tensor:
     if turns * period != y.shape[-1]:
         y = F.pad(y, (start, turns * period - start - y.shape[-1]))
     return y if turns <= 1 else y.unflatten(-1, (turns, period)).sum(-2)
+
+
+def add_wrapped(total: Tensor, y: Tensor, start: int) -> None:
+    """Add `wrap(y, start, period)` to `total`, which is one period."""
+    if start + y.shape[-1] <= total.shape[-1]:
+        total.narrow(-1, start, y.shape[-1]).add_(y)
+    else:
+        total.add_(wrap(y, start, total.shape[-1]))
 
 
 def reverse(x: Tensor) -> Tensor:

@@ -1,12 +1,13 @@
 """Telling and leaving torch's modes: tracers, torch.func, inference mode and autocast."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
+from torch.autograd import forward_ad
 
 _T = TypeVar("_T")
 
@@ -14,6 +15,27 @@ _T = TypeVar("_T")
 def tracing() -> bool:
     """Whether a tracer is recording ordinary operations, which it will differentiate itself."""
     return torch.compiler.is_compiling() or torch.jit.is_tracing()
+
+
+def same_size_only(x: Tensor, size: int) -> Tensor:
+    """Make `torch.jit.trace` record that the last axis has this size, so that another one fails."""
+    return x.unflatten(-1, (1, size)).squeeze(-2) if torch.jit.is_tracing() else x
+
+
+def transforming() -> bool:
+    """Whether torch.func or forward-mode autograd is at work. torch has no public way to ask."""
+    active = torch._C._are_functorch_transforms_active()  # noqa: SLF001
+    return active or forward_ad._current_level >= 0  # noqa: SLF001
+
+
+def differentiating(tensors: Iterable[Tensor]) -> bool:
+    """Whether anything follows a computation on `tensors` for its derivatives."""
+    return (torch.is_grad_enabled() and any(t.requires_grad for t in tensors)) or transforming()
+
+
+def default_device(device: torch.device) -> AbstractContextManager[Any]:
+    """Make new tensors on `device`, whatever `torch.set_default_device` says."""
+    return nullcontext() if torch.get_default_device() == device else device
 
 
 def isolated(build: Callable[[], _T]) -> _T:

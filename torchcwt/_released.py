@@ -10,6 +10,7 @@ from abc import ABC
 from types import ModuleType
 from typing import Any
 
+import torch
 from torch import nn
 
 from ._layers.cwt import CWT, Parts
@@ -92,6 +93,7 @@ def _upgrade_transform(layer: Transform, state: dict[str, Any]) -> dict[str, Any
     return _without(state, *derived) | {
         "compensate": state.get("compensate", False),
         "_modules": _without(state["_modules"], "_bank"),
+        "_like": torch.empty(0, dtype=torch.float32, device="cpu"),
         "_design": options,
         "_offsets": dict(bank["_parameters"]),
     }

@@ -1,7 +1,9 @@
 """Pictures of coefficients and of filter banks. These need Matplotlib: the `plot` extra."""
 
+import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from typing import ParamSpec
 
 import numpy as np
 import torch
@@ -14,6 +16,7 @@ from ._layers.cwt import CWT
 from ._layers.multirate import MultirateCWT
 from ._layers.scalogram import Scalogram
 from ._layers.transform import operator_of
+from ._modes import default_device
 
 try:
     from matplotlib import ticker
@@ -23,11 +26,21 @@ except ImportError as error:
 
 __all__ = ["filter_bank", "scalogram"]
 
+_P = ParamSpec("_P")
 _Layer = CWT | Scalogram | MultirateCWT
 _MOST_COLUMNS = 2000  # Beyond this, each column drawn is the largest of several.
 
 
-@torch.no_grad()
+def _on_cpu(draw: Callable[_P, Axes]) -> Callable[_P, Axes]:
+    @functools.wraps(draw)
+    def wrapped(*args: _P.args, **kwargs: _P.kwargs) -> Axes:
+        with torch.no_grad(), default_device(torch.device("cpu")):
+            return draw(*args, **kwargs)
+
+    return wrapped
+
+
+@_on_cpu
 def scalogram(
     layer: _Layer,
     output: Tensor | np.ndarray | Sequence[Tensor],
@@ -48,7 +61,7 @@ def scalogram(
         ax: Where to draw. By default a new figure.
     """
     dynamic_range = _checks.positive("dynamic_range", dynamic_range)
-    operator, parameters = operator_of(layer)
+    operator, state = operator_of(layer)
     if isinstance(layer, MultirateCWT):
         length = _checks.count("length", length or layer.signal_length)
         times, decibels = _multirate_image(layer, _checks.bands(output, layer.band_rows), length)
@@ -78,7 +91,7 @@ def scalogram(
     ax.figure.colorbar(mesh, ax=ax, label="level (dB)", pad=0.01)
     if cone:
         # Where the first and the last sample have faded by e^2 in power, for a Morlet wavelet.
-        sides = measures.sides(operator.bank, parameters, 0.15)
+        sides = measures.sides(operator.bank, state, 0.15)
         behind, ahead = sides[:, 1:-1][:, order.numpy()] / layer.sample_rate
         heights, end = np.repeat(edges, 2)[1:-1], (length - 1) / layer.sample_rate
         start, stop = np.minimum(behind, end), np.maximum(end - ahead, np.minimum(behind, end))
@@ -91,14 +104,14 @@ def scalogram(
     return ax
 
 
-@torch.no_grad()
+@_on_cpu
 def filter_bank(layer: _Layer, *, ax: Axes | None = None) -> Axes:
     """Draw each row's weighted squared filter over log frequency, and their sum.
 
     The sum is the frame function: 1 where the frame is tight, and 0 in a hole.
     """
-    operator, parameters = operator_of(layer)
-    terms = measures.frame_terms(operator.bank, operator.bank.snapshot(parameters))
+    operator, state = operator_of(layer)
+    terms = measures.frame_terms(operator.bank, operator.bank.snapshot(state))
     omega, shares = (t.numpy() for t in terms)
     frequencies = omega * layer.sample_rate / (2 * math.pi)
     ax = _axes(ax)

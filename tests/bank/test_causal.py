@@ -68,7 +68,7 @@ def test_delays_say_how_late_a_burst_appears(name):
 
 
 @pytest.mark.parametrize("name", FAMILIES)
-@pytest.mark.parametrize("boundary", ["zero", "full", "edge"])
+@pytest.mark.parametrize("boundary", ["zero", "full", pytest.param("edge", marks=pytest.mark.slow)])
 def test_the_inverse_stays_exact(hard_signals, name, boundary):
     layer = CWT(FAMILIES[name], causal=True, boundary=boundary, **ROWS)
     for length in 1, 500:

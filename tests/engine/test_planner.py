@@ -6,7 +6,7 @@ import torch
 
 from torchcwt import CWT, ICWT, MultirateCWT, Scalogram
 from torchcwt._engine import planner
-from torchcwt._engine.torch_backend import blocked
+from torchcwt._engine.torch_backend import costs
 from torchcwt._engine.torch_backend import plan as torch_plan
 
 from ..helpers import BOUNDARIES, FAMILIES, error, plain, randn, worst
@@ -15,8 +15,6 @@ STRATEGIES = {
     "whole period": lambda group: group.segments.start == 0 and group.points,
     "segments": lambda group: group.segments.number > 1,
     "padded": lambda group: group.segments.number == 1 and group.segments.start < 0,
-    "interpolated": lambda group: group.factor > 1,
-    "interpolated segments": lambda group: group.factor > 1 and group.segments.number > 1,
     "chirp": lambda group: not group.points,
     "cropped": lambda group: group.cropped,
 }
@@ -27,9 +25,10 @@ def prefer(monkeypatch):
     """Make the planner take a strategy wherever it can, and return the groups it then chose."""
 
     def install(strategy):
-        cost, plan, chosen = planner._cost, planner.groups_for, []
+        cost, plan, chosen = costs.TorchCosts.nanoseconds, planner.groups_for, []
         scale = lambda group: 1e-6 if STRATEGIES[strategy](group) else 1  # noqa: E731
-        monkeypatch.setattr(planner, "_cost", lambda a, *rest: cost(a, *rest) * scale(a))
+        price = lambda self, group, *rest: cost(self, group, *rest) * scale(group)  # noqa: E731
+        monkeypatch.setattr(costs.TorchCosts, "nanoseconds", price)
         monkeypatch.setattr(torch_plan, "groups_for", lambda *a: chosen.extend(r := plan(*a)) or r)
         planner._cheapest.cache_clear()
         return chosen
@@ -52,7 +51,7 @@ def value_and_gradient(layer, x):
 @pytest.mark.parametrize("name", ["morlet", "ricker"])
 @pytest.mark.parametrize("hop", [1, 3])
 def test_each_strategy(prefer, monkeypatch, strategy, name, hop):
-    monkeypatch.setattr(blocked, "_BLOCK_BYTES", 2**16)
+    monkeypatch.setattr(torch_plan, "_THREAD_BYTES", 2**16)
     x = randn(3, 100 if strategy == "cropped" else 5003)
     layer = CWT(name, f_min=0.002, f_max=0.4, n_scales=16, boundary="zero", hop_length=hop)
     expected = value_and_gradient(plain(layer), x)
@@ -129,8 +128,7 @@ def test_a_large_output_is_right_in_every_row():
     assert worst(ICWT(cwt)(c), x) < 2e-6
 
 
-def test_a_lower_matmul_precision_does_not_reach_the_transform(prefer):
-    prefer("interpolated")
+def test_a_lower_matmul_precision_does_not_reach_the_transform():
     x = randn(8, 4000)
     torch.set_float32_matmul_precision("medium")
     try:

@@ -22,7 +22,7 @@ class Model(lightning.LightningModule):
         rows = {"f_min": 0.1, "f_max": 0.3, "n_scales": 6}
         cwt = CWT(learn=("scales", "shape"), **rows)
         self.denoise = nn.Sequential(cwt, Shrinkage(cwt, noise=0.3), ICWT(cwt))
-        self.fixed = Scalogram(hop_length=16, **rows)
+        self.fixed = Scalogram(hop_length=16, signal_length=100, **rows)
         self.learned = Scalogram(hop_length=16, learn="scales", **rows)
 
     def forward(self, x):

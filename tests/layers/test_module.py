@@ -100,7 +100,6 @@ def test_a_fixed_layer_stores_nothing():
     model = nn.ModuleList([cwt, ICWT(cwt), Scalogram(), MultirateCWT(), ScalogramLoss()])
     cwt(torch.randn(30))
     assert not model.state_dict()
-    assert not list(model.buffers())
 
 
 def through_torch(state):
@@ -155,16 +154,6 @@ def test_the_cache_is_bounded_in_bytes(monkeypatch):
         cwt(torch.zeros(length))
         sizes.append(cwt._operator.analysis._filters.nbytes)
     assert 2**19 < max(sizes) <= 2**20
-
-
-def test_signal_length_builds_the_filters_now(monkeypatch):
-    cwt = CWT(signal_length=500)
-    icwt = ICWT(cwt)
-    with monkeypatch.context() as patch:
-        patch.setattr(_cache, "isolated", None)
-        for x in torch.randn(500), torch.randn(40, 500):
-            assert error(icwt(cwt(x)), x) < 2e-6
-    assert cwt(torch.randn(7)).shape == (59, 7)
 
 
 def test_deterministic_mode():

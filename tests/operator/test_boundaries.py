@@ -16,8 +16,9 @@ def test_the_extension_is_numpys_and_has_its_adjoint(name, length):
     x, extension = randn(2, length), BOUNDARIES[name].extension(length, 25, 14)
     expected = np.pad(x.numpy(), ((0, 0), (25, 14)), NUMPY.get(name, name))
     np.testing.assert_array_equal(extension.take(x, -25, length + 39), expected)
-    y = randn(2, extension.period)
-    assert error((extension.adjoint(y) * x).sum(), (y * extension.apply(x)).sum()) < 1e-13
+    y = randn(2, length + 39)
+    extension.add(total := torch.zeros_like(x), y, -25)
+    assert error((total * x).sum(), (y * torch.from_numpy(expected)).sum()) < 1e-13
 
 
 def test_held_edges_give_prices_no_false_peak():

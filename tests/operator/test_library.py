@@ -1,13 +1,18 @@
 """torch.func, torch.compile, torch.export and ONNX."""
 
+import gc
+
 import pytest
 import torch
 from torch import nn
+from torch._dynamo.testing import CompileCounterWithBackend
 from torch.func import functional_call, grad, jacrev, jvp, stack_module_state, vmap
+from torch.library import opcheck
 
 from torchcwt import CWT, ICWT, MultirateCWT, Scalogram, Shrinkage
+from torchcwt._layers.transform import operator_of
 
-from ..helpers import BAND, BOTH, SMALL, error, plain, randn, shake
+from ..helpers import BAND, BOTH, BOUNDARIES, SMALL, error, plain, randn, shake
 
 
 def pair(kind=CWT, **options):
@@ -74,8 +79,10 @@ def agree(traced, model, x):
     x, results = x.requires_grad_(), []
     for function in traced, model:
         y = function(x)
-        results.append((y, *torch.autograd.grad(y.sin().sum(), x)))
-    assert max(map(error, *results)) < 1e-5
+        results.append((y, *torch.autograd.grad(y.sin().sum(), [x, *function.parameters()])))
+    errors = list(map(error, *results))
+    assert max(errors[:2]) < 1e-5
+    assert max(errors) < 1e-3  # A parameter's gradient is a sum that mostly cancels.
 
 
 @pytest.mark.parametrize("name", TRACED)
@@ -106,19 +113,77 @@ def test_two_compiled_layers_keep_their_own_filters():
         assert error(torch.compile(layer, fullgraph=True, backend="eager")(x), layer(x)) < 1e-6
 
 
+COMPILED = {
+    **TRACED,
+    "solved": lambda: pair(boundary="zero", **SMALL),
+    "learned, solved": lambda: shake(pair(boundary="edge", learn=BOTH, compensate=False, **SMALL)),
+    "learned, reflect": lambda: shake(pair(boundary="reflect", learn=BOTH, **SMALL)),
+    "learned, full": lambda: shake(pair(boundary="full", learn="scales", causal=True, **SMALL)),
+    "hop": lambda: CWT("ricker", hop_length=3, **SMALL),
+}
+
+
+@pytest.mark.parametrize("name", COMPILED)
+def test_one_graph_serves_every_length(name):
+    model = COMPILED[name]()
+    compiled = torch.compile(model, fullgraph=True, dynamic=True, backend="aot_eager")
+    # Older versions have to be told that the size of a multirate band may be unknown.
+    unknown = {"capture_dynamic_output_shape_ops": torch.__version__ < "2.13"}
+    with torch._dynamo.config.patch(error_on_recompile=True, **unknown):
+        for length in 100, 57, 64, 1001:
+            agree(compiled, model, torch.randn(2, length))
+
+
+def test_layers_with_the_same_options_share_a_graph():
+    counter, x = CompileCounterWithBackend("eager"), torch.randn(50)
+    for _ in range(3):
+        layer = shake(CWT(learn=BOTH, **SMALL))
+        assert torch.equal(torch.compile(layer, fullgraph=True, backend=counter)(x), layer(x))
+        gc.collect()
+    assert counter.frame_count == 1
+
+
+def test_complex_signals_compile():
+    x = torch.randn(2, 60, dtype=torch.complex64)
+    for layer in Scalogram(hop_length=4, negative_scales=True), Scalogram("dog", learn="scales"):
+        agree(torch.compile(layer, fullgraph=True, backend="aot_eager"), layer, x)
+
+
 @pytest.mark.parametrize(
-    "build",
+    "layer",
     [
-        TRACED["symmetric"],
-        TRACED["learned scalogram"],
-        lambda: pair(boundary="zero", signal_length=100, **SMALL),
+        CWT(signal_length=30, **SMALL),
+        CWT("dog", boundary="full", learn="scales", **SMALL),
+        CWT(boundary="zero", learn=BOTH, **SMALL),
+        MultirateCWT(**SMALL),
+        Scalogram(hop_length=4, learn=BOTH, **SMALL),
     ],
+    ids=repr,
 )
-def test_compile_for_any_length(build):
-    model = build()
-    compiled = torch.compile(model, backend="aot_eager")
-    for length in 100, 37, 64:
-        agree(compiled, model, torch.randn(2, length))
+def test_opcheck(layer):
+    (operator, state), ops = operator_of(layer), torch.ops.torchcwt
+    key, x = operator._key, torch.randn(2, 30, requires_grad=True)
+    constants = [t.detach() for t in state]
+    outputs = ops.analyse(x.detach(), constants, key, False)
+    opcheck(ops.analyse, (x, state, key, False))
+    opcheck(ops.analyse_adjoint, (outputs, x.detach(), constants, key, 30, False))
+    if not isinstance(layer, Scalogram):
+        y, columns = ops.invert(outputs, constants, key, 30, True), [c.shape[-1] for c in outputs]
+        opcheck(ops.invert_adjoint, (y, outputs, y, constants, key, columns, True))
+        opcheck(ops.invert, ([c.requires_grad_() for c in outputs], state, key, 30, True))
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize("boundary", BOUNDARIES)
+def test_a_jit_trace_refuses_another_length(boundary):
+    cwt, x = CWT(boundary=boundary, **SMALL), torch.randn(3, 64)
+    cases = (cwt, x), (Scalogram(hop_length=8, boundary=boundary), x), (ICWT(cwt), cwt(x))
+    for model, given in cases:
+        traced = torch.jit.trace(model, given[:2], check_trace=False)
+        assert error(traced(given), model(given)) < 1e-5
+        for other in given[..., :-1], given.repeat_interleave(2, -1):
+            with pytest.raises(RuntimeError):
+                traced(other)
 
 
 @pytest.mark.parametrize("name", TRACED)

@@ -10,13 +10,14 @@ import torch
 from torch import Tensor
 
 from .._cache import Cache
-from .._modes import isolated
+from .._modes import default_device, isolated, tracing
 from . import causal as causal_rows
 from . import learning
 from .design import TAIL, Bins, Design, Rows, filling
 from .extents import Cell, Extents, extents
 
 CPU = torch.device("cpu")
+WITHOUT_FLOAT64 = {"mps"}
 MOST_PADDING = 2**26
 _MARGIN = 1.3  # Takes tails that fall exponentially from 2e-8 to below 1e-10.
 
@@ -37,17 +38,17 @@ class Bank:
         self.count, self.analytic = design.count, design.profile.analytic
         self.initial = design.rows(torch.from_numpy(design.centres), torch.from_numpy(design.steps))
         self._learners: Cache[torch.device, learning.Learner] = Cache()
-        self._grids: Cache[torch.device, tuple[Bins, ...]] = Cache()
+        self._taps: Cache[torch.device, causal_rows.LearnedTaps] = Cache()
+        self._limits = {name: learning.limits(design, name) for name in learn}
         self._compensation: Cache[tuple[Any, ...], Bins] = Cache()
         self._check_gains()
         room = learning.ROOM if learn else 1
         if causal:
             sizes = causal_rows.cepstrum_sizes(design)
-            self._check_padding(sizes.max() * room / 4)
-            grids = causal_rows.grids(design, sizes, CPU)
-            taps = causal_rows.taps(design, self.initial, grids, None)
+            self._check_padding(max(sizes) * room / 4)
+            taps, lengths = causal_rows.initial_taps(design, self.initial, sizes)
             self.initial = self.initial._replace(taps=taps)
-            self._lengths = [room * len(row) for row in taps]
+            self._lengths = [room * length for length in lengths]
             self.reach = self.support = max(self._lengths) - 1, 0
         else:
             behind, ahead = (room * side.max() for side in extents(design, (), TAIL)[2:4])
@@ -56,17 +57,30 @@ class Bank:
             if design.padded or design.minimum_phase:
                 self._check_padding(sum(self.support))
 
+    def on_host(self, parameters: Sequence[Tensor]) -> Sequence[Tensor]:
+        """The parameters on the CPU, in one read, unless they have no values.
+
+        The rows are a few numbers each. They choose the plan, and are quickest to work out there.
+        """
+        if not self.learn or tracing() or parameters[0].device.type in ("cpu", "meta"):
+            return parameters
+        return torch.stack([*parameters]).cpu().unbind()
+
     def rows(self, parameters: Sequence[Tensor], device: torch.device | None = None) -> Rows:
         """The rows now. Learned ones are on `device`, which by default is their parameters'."""
         if not self.learn:
             return self.initial
-        device = with_float64(device or parameters[0].device)
-        learner = self._learners.get(device, lambda d: learning.Learner(self.design, d))
-        rows = learner.rows(dict(zip(self.learn, parameters, strict=True)))
+        home = with_float64(parameters[0].device)
+        learner = self._learners.get(home, lambda d: learning.Learner(self.design, self.learn, d))
+        with default_device(home):
+            rows = learner.rows([p.to(home) for p in parameters])
+        rows = rows.to(device := with_float64(device or home))
         if not self.causal:
             return rows
-        grids = self._grids.get(device, self._learned_grids)
-        return rows._replace(taps=causal_rows.taps(self.design, rows, grids, self._lengths))
+        taps = self._taps.get(
+            device, lambda d: causal_rows.LearnedTaps(self.design, self._lengths, d)
+        )
+        return rows._replace(taps=taps(rows))
 
     @torch.no_grad()
     def snapshot(self, parameters: Sequence[Tensor]) -> Rows:
@@ -77,13 +91,15 @@ class Bank:
         """Roughly where the rows are, or None if the parameters have no values to read."""
         if not self.learn:
             return ()
-        offsets = {name: p.detach() for name, p in zip(self.learn, parameters, strict=True)}
         try:
-            values = learning.bounded(self.design, self.initial.centre, offsets)
-            steps = {n: (v / learning.STEP[n]).nan_to_num(0).round() for n, v in values.items()}
-            return tuple((name, tuple(step.long().tolist())) for name, step in steps.items())
+            values = np.array([p.tolist() for p in parameters])
         except RuntimeError:  # On `meta`, or under torch.func.vmap.
             return None
+        cell = []
+        for name, value in zip(self.learn, np.nan_to_num(values, posinf=0, neginf=0), strict=True):
+            steps = learning.reflected(value, *self._limits[name]) / learning.STEP[name]
+            cell.append((name, tuple(steps.round().astype(int).tolist())))
+        return tuple(cell)
 
     def extents(self, cell: Cell | None, tolerance: float, *, timed: bool = True) -> Extents:
         if not self.causal:
@@ -113,8 +129,12 @@ class Bank:
 
         if self.learn and self.design.kind(rows.start) != "wavelet":
             # Training makes a new plan at most steps, but these rows stay as they are.
-            return self._compensation.get((*where, whole, padded, device), build)
+            return self._compensation.get((*where, whole, padded), build, device)
         return build()
+
+    def is_tiled(self, bins: Bins) -> bool:
+        """Whether `Tiles` can stand in for `response`, to evaluate many learned rows at once."""
+        return bool(self.learn) and not self.causal and bins.compensation is None
 
     def response(self, rows: Rows, bins: Bins) -> Tensor:
         """The filters on `bins`; for a real row, twice the positive half."""
@@ -134,9 +154,6 @@ class Bank:
     @cached_property
     def initial_condition(self) -> tuple[float, float]:
         return isolated(lambda: self.condition(self.initial))
-
-    def _learned_grids(self, device: torch.device) -> tuple[Bins, ...]:
-        return causal_rows.grids(self.design, 2 ** np.ceil(np.log2(self._lengths) + 1), device)
 
     def _check_gains(self) -> None:
         height = self.initial.height
@@ -158,5 +175,5 @@ class Bank:
 
 
 def with_float64(device: torch.device) -> torch.device:
-    """`device` if it has float64, which Apple's MPS has not, and otherwise the CPU."""
-    return CPU if device.type == "mps" else device
+    """`device` if it has float64, and otherwise the CPU."""
+    return CPU if device.type in WITHOUT_FLOAT64 else device

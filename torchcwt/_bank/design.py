@@ -5,6 +5,7 @@ J + 1 is the scaling row. Frequencies are in radians per sample.
 """
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -35,7 +36,16 @@ class Rows(NamedTuple):
     height: Tensor  # The filter's size at its centre.
     weight: Tensor  # In the synthesis. This one has the two compensation rows as well.
     coverage: Tensor | None = None  # The frame function on `Design.grid`, before any filling.
-    taps: tuple[Tensor, ...] | None = None  # Of every row, if the bank is causal.
+    fill: Tensor | None = None  # What the residual row gains on that grid, to fill the holes.
+    taps: tuple[Tensor, ...] | None = None  # If causal: runs of rows, each (rows, taps).
+
+    def to(self, device: torch.device) -> "Rows":
+        """Move them in one copy. They must not have their taps yet."""
+        if self.centre.device == device:
+            return self
+        fields = {name: t for name, t in zip(self._fields, self, strict=True) if torch.is_tensor(t)}
+        moved = torch.cat([*fields.values()]).to(device).split([*map(len, fields.values())])
+        return self._replace(**dict(zip(fields, moved, strict=True)))
 
 
 class Bins(NamedTuple):
@@ -49,6 +59,13 @@ class Bins(NamedTuple):
     omega: Tensor  # Beyond `width`: bins past Nyquist, which a real row folds back.
     window: Tensor  # The cut at Nyquist, and the doubling of a real row's positive half.
     compensation: Tensor | None
+    grid_places: Sequence[Tensor] | None  # Of the residual row's bins.
+
+    def folded(self, values: Tensor, fill: float = 0.0) -> Tensor:
+        """The part of `values` past Nyquist, at the `width` bins that it folds onto."""
+        # An even FFT has a bin at Nyquist, which is its own image.
+        past, after = values[..., self.width :].flip(-1), 1 - self.size % 2
+        return F.pad(past, (self.width - after - past.shape[-1], after), value=fill)
 
 
 class Design:
@@ -138,7 +155,9 @@ class Design:
             else:
                 values = self.compensation(kind, omega)
             values = values.to(device)
-        return Bins(start, stop, size, low, width, omega.to(device), window.to(device), values)
+        places = [t.to(device) for t in self.grid_places(omega)] if kind == "residual" else None
+        tensors = omega.to(device), window.to(device), values, places
+        return Bins(start, stop, size, low, width, *tensors)
 
     def compensation(self, kind: Kind, omega: Tensor) -> Tensor:
         share = self.profile.share(kind, omega.numpy() / self.edge[kind])
@@ -148,13 +167,19 @@ class Design:
         """The filters at `bins.omega`, uncut: (rows, bins)."""
         if bins.compensation is None:
             return self.wavelets(rows, slice(bins.start - 1, bins.stop - 1), bins.omega)
-        if bins.start or rows.coverage is None:
+        if bins.grid_places is None or rows.fill is None:
             return bins.compensation[None]
-        fill = self.edge_gain["residual"] * self._interpolate(filling(rows.coverage), bins.omega)
-        phase = bins.compensation.sgn() if self.minimum_phase else 1
-        return (bins.compensation + fill * phase)[None]
+        fill = interpolate(rows.fill, *bins.grid_places)
+        phase = bins.compensation.sgn() if self.minimum_phase else None
+        return (bins.compensation + (fill if phase is None else fill * phase))[None]
 
-    def wavelets(self, rows: Rows, index: slice, omega: Tensor) -> Tensor:
+    def grid_places(self, omega: Tensor) -> tuple[Tensor, Tensor]:
+        """For `interpolate`: the point of the `grid` below each frequency, and how far it is."""
+        place = ((omega.log() - self.grid_start) / self.grid_step).clamp(0, self.grid_size - 1)
+        left = place.floor().clamp(max=self.grid_size - 2)
+        return torch.stack([left, left + 1]).long(), place - left
+
+    def wavelets(self, rows: Rows, index: slice | Tensor, omega: Tensor) -> Tensor:
         argument, formulas = rows.scale[index, None] * omega, self.profile.formulas
         if formulas is None:
             spectrum = self.profile.spectrum(argument.flatten()).view(argument.shape)
@@ -167,13 +192,9 @@ class Design:
     def response(self, rows: Rows, bins: Bins) -> Tensor:
         """The filters as the engine takes them: (rows, width)."""
         values = self.values(rows, bins) * bins.window
-        past = values.shape[-1] - bins.width
-        if not past:
+        if values.shape[-1] == bins.width:
             return values
-        # An even FFT has a bin at Nyquist, which is its own image.
-        stop = bins.width - 1 + bins.size % 2
-        folded = values[:, stop - past : stop] + values[:, bins.width :].flip(-1).conj()
-        return torch.cat([values[:, : stop - past], folded, values[:, stop : bins.width]], -1)
+        return values[:, : bins.width] + bins.folded(values).conj()
 
     def grid(self) -> tuple[Tensor, Tensor]:
         """The frequencies of `Rows.coverage`, and the compensation rows' part of it."""
@@ -202,12 +223,6 @@ class Design:
         height = self.height(torch.tensor(centre, dtype=torch.float64), p.peak, p.height, p.energy)
         return float(height) * math.sqrt(p.width)
 
-    def _interpolate(self, on_grid: Tensor, omega: Tensor) -> Tensor:
-        place = ((omega.log() - self.grid_start) / self.grid_step).clamp(0, self.grid_size - 1)
-        left = place.floor().clamp(max=self.grid_size - 2)
-        index = left.long()
-        return torch.lerp(on_grid[index], on_grid[index + 1], place - left)
-
     def _minimum_phase(self, kind: Kind, size: int, padded: bool) -> Tensor:
         """A compensation row of a causal wavelet, on all the bins of an FFT."""
         length = self.profile.reach("wavelet", TAIL).behind / self.edge[kind] + 8 * BLEND
@@ -233,6 +248,11 @@ def nyquist_blend(omega: Tensor) -> Tensor:
 def filling(coverage: Tensor) -> Tensor:
     """What the residual row gains in a hole. With it the frame function stays above 0.05."""
     return math.sqrt(FILL_LEVEL) * (1 - coverage / FILL_LEVEL).clamp(min=0).square()
+
+
+def interpolate(on_grid: Tensor, around: Tensor, fraction: Tensor) -> Tensor:
+    below, above = on_grid[around].unbind()
+    return torch.lerp(below, above, fraction)
 
 
 def squared(values: Tensor) -> Tensor:

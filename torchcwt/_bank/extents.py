@@ -22,6 +22,11 @@ class Extents(NamedTuple):
     ahead: np.ndarray
     compact: np.ndarray  # False where more than the tolerance lies beyond those.
 
+    def cut_off(self, behind: int, ahead: int) -> "Extents":
+        """With the rows that never die out taken to end at these lags."""
+        sides = np.where(self.compact, [self.behind, self.ahead], [[behind], [ahead]])
+        return Extents(self.low, self.high, sides[0], sides[1], np.ones_like(self.compact))
+
 
 def extents(design: Design, cell: Cell | None, tolerance: float, *, timed: bool = True) -> Extents:
     """The `unbounded` extents, once the filters are cut at Nyquist."""

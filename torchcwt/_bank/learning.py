@@ -5,24 +5,27 @@ relative pace, and an untrained bank is its float64 recipe whatever the paramete
 """
 
 import math
+from collections.abc import Sequence
+from typing import TypeVar
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from .design import Design, Rows
+from .design import Design, Rows, filling
 from .profile import Profile, profile_of
 
 STEP = {"scales": 1 / 16, "shape": 1 / 8}  # Within one step a row keeps its band and its plan.
 ROOM = 4  # Supports that must not change are this many times what the initial rows need.
 _LOWEST = 8  # A row may go this many times below the lowest initial one.
 _SHAPE_RANGE = 4
+_Array = TypeVar("_Array", Tensor, np.ndarray)
 
 
 class Learner:
     """Turns the parameters into rows, with its constants on one device."""
 
-    def __init__(self, design: Design, device: torch.device) -> None:
+    def __init__(self, design: Design, learn: Sequence[str], device: torch.device) -> None:
         self._design, profile = design, design.profile
         # A quadrature rule over frequency relative to the peak, whose two rows of weights give
         # `Profile.width` and `Profile.energy`. It is scaled to be exact for the initial shape.
@@ -36,10 +39,16 @@ class Learner:
             torch.from_numpy(a).to(device) for a in (design.centres, design.steps, ratio, rule)
         )
         self._grid = [tensor.to(device) for tensor in design.grid()]
+        ranges = np.stack([limits(design, name) for name in learn], 1)
+        self._learn, (self._low, self._high) = learn, torch.from_numpy(ranges).to(device)
 
-    def rows(self, offsets: dict[str, Tensor]) -> Rows:
+    def rows(self, parameters: Sequence[Tensor]) -> Rows:
         design, centre, formulas = self._design, self._centre, self._design.profile.formulas
-        offsets = bounded(design, centre, offsets)
+        values, low, high = torch.stack([*parameters]).double(), self._low, self._high
+        values = torch.where(
+            (values >= low) & (values <= high), values, reflected(values, low, high)
+        )
+        offsets = dict(zip(self._learn, values.unbind(), strict=True))
         if "scales" in offsets:
             centre = centre * offsets["scales"].exp()
         if formulas is None or "shape" not in offsets:
@@ -51,7 +60,10 @@ class Learner:
             height = sizes[:, sizes.shape[1] // 2]
             width, energy = self._rule @ (sizes / height[:, None]).square().T
             rows = design.rows(centre, self._steps, shape, (peak, height, width, energy))
-        return rows._replace(coverage=design.coverage(rows, *self._grid))
+        coverage = design.coverage(rows, *self._grid)
+        return rows._replace(
+            coverage=coverage, fill=design.edge_gain["residual"] * filling(coverage)
+        )
 
 
 def shape_limits(design: Design) -> tuple[float, float]:
@@ -62,20 +74,17 @@ def shape_limits(design: Design) -> tuple[float, float]:
     return max(low, -math.log(_SHAPE_RANGE)), min(high, math.log(_SHAPE_RANGE))
 
 
-def bounded(design: Design, centre: Tensor, offsets: dict[str, Tensor]) -> dict[str, Tensor]:
-    """The parameters brought into their ranges, in float64. `centre` is the initial one."""
-    result = {}
-    for name, offset in offsets.items():
-        if name == "scales":
-            low = (design.edge["scaling"] / _LOWEST / centre).log()
-            high = (math.pi / centre).log().clamp(min=0)
-        else:
-            low, high = (torch.full_like(centre, limit) for limit in shape_limits(design))
-        value = offset.to(centre.device).double()
-        # Reflected rather than clamped, so that a row at its limit still has a gradient.
-        mirrored = high - (torch.remainder(value - low, 2 * (high - low)) - (high - low)).abs()
-        result[name] = torch.where((value >= low) & (value <= high), value, mirrored)
-    return result
+def limits(design: Design, name: str) -> np.ndarray:
+    """(2, rows): the range of a parameter."""
+    if name == "shape":
+        return np.repeat(np.array(shape_limits(design))[:, None], design.count, 1)
+    low = np.log(design.edge["scaling"] / _LOWEST / design.centres)
+    return np.stack([low, np.log(math.pi / design.centres).clip(min=0)])
+
+
+def reflected(value: _Array, low: _Array, high: _Array) -> _Array:
+    """Into its range. A clamp would leave a row at its limit with no gradient."""
+    return high - abs((value - low) % (2 * (high - low)) - (high - low))
 
 
 def reshaped(design: Design, offset: float) -> Profile:

@@ -11,7 +11,7 @@ from torch import Tensor
 from .._cyclic import reverse, wrap
 from . import causal
 from .bank import Bank
-from .design import BLEND, Rows, filling, squared
+from .design import BLEND, Rows, squared
 from .extents import unbounded
 
 
@@ -32,7 +32,7 @@ def responses(bank: Bank, rows: Rows, which: range, size: int) -> Tensor:
 def delays(bank: Bank, rows: Rows) -> Tensor:
     """Each wavelet row's group delay at its own frequency."""
     if rows.taps is not None:
-        pairs = zip(rows.taps[1:-1], rows.centre, strict=True)
+        pairs = zip([*causal.each_row(rows.taps)][1:-1], rows.centre, strict=True)
         return torch.stack([causal.group_delay(*pair) for pair in pairs])
     step = 1e-6 * bank.design.profile.width
     around = rows.centre[:, None] * (1 + step * rows.centre.new_tensor([-1, 1]))
@@ -52,7 +52,7 @@ def sides(bank: Bank, parameters: Sequence[Tensor], tolerance: float) -> np.ndar
     """(2, rows): the lags behind and ahead beyond which `tolerance` of a row's norm lies."""
     design, rows = bank.design, bank.snapshot(parameters)
     if rows.taps is not None:
-        tails = [squared(row).flip(0).cumsum(0) for row in rows.taps]
+        tails = [squared(row).flip(0).cumsum(0) for row in causal.each_row(rows.taps)]
         behind = [int((tail > tolerance**2 * tail[-1]).sum()) - 1 for tail in tails]
         return np.array([behind, [0] * len(behind)], float)
     # A step in the spectrum at Nyquist leaves taps that fall as step / (2 pi lag).
@@ -85,7 +85,7 @@ def white_noise(bank: Bank, rows: Rows) -> tuple[np.ndarray, np.ndarray]:
 def _power(bank: Bank, rows: Rows) -> tuple[Tensor, Tensor]:
     design, omega = bank.design, bank.design.grid()[0]
     residual = design.compensation("residual", omega)
-    if rows.coverage is not None:
-        residual += design.edge_gain["residual"] * filling(rows.coverage)
+    if rows.fill is not None:
+        residual += rows.fill
     wavelets = design.wavelets(rows, slice(None), omega).abs()
     return torch.vstack([residual, wavelets, design.compensation("scaling", omega)]) ** 2, omega

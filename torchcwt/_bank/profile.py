@@ -68,7 +68,7 @@ class Profile:
 
     def spectrum(self, omega: Tensor) -> Tensor:
         """The spectrum at positive `omega`. A user's formula may overflow far from its peak."""
-        values = torch.as_tensor(self.wavelet.spectrum(omega))
+        values = torch.as_tensor(self.wavelet.spectrum(omega), device=omega.device)
         if values.shape != omega.shape:
             raise ValueError(
                 f"wavelet={self.wavelet!r} returned shape {tuple(values.shape)} for frequencies of "

@@ -13,7 +13,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._modes import no_autocast, tracing
+from .._modes import differentiating, no_autocast
 from .extension import Extension
 from .plan import Plan
 
@@ -36,10 +36,11 @@ def synthesise(
 
 def _gradients(plan: Plan, extension: Extension, wanted: str, given: _Slots) -> _Slots:
     names = "".join(name for name in "cxh" if name in given and wanted != name)
-    call = _Call(plan, extension, wanted, names)
-    if tracing():  # A tracer differentiates the plain path itself.
+    call, tensors = _Call(plan, extension, wanted, names), [t for n in names for t in given[n]]
+    if plan.task.target.traced:  # A tracer differentiates the ordinary operations itself.
         return call.evaluate(given)
-    return call.split(wanted, _Gradients.apply(call, *(t for name in names for t in given[name])))
+    run = _Gradients.apply if differentiating(tensors) else _Gradients.forward
+    return call.split(wanted, run(call, *tensors))
 
 
 @dataclass(frozen=True)

@@ -4,8 +4,9 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 import torch
-import torch.nn.functional as F
 from torch import Tensor
+
+from .._cyclic import take, wrap
 
 
 class Run(NamedTuple):
@@ -38,6 +39,8 @@ class Extension(NamedTuple):
 
     def take(self, x: Tensor, start: int, count: int) -> Tensor:
         """`count` samples of the extended signal, from index `start`: a view, if they are one."""
+        if count > 2 * self.period:  # A short signal, many times over.
+            return take(self.apply(x), start, count)
         pieces = []
         for run in self._cut(start, count):
             if isinstance(run, int):
@@ -50,20 +53,22 @@ class Extension(NamedTuple):
                 pieces.append(x.narrow(-1, run.first - run.size + 1, run.size).flip(-1))
         return pieces[0] if len(pieces) == 1 else torch.cat(pieces, -1)
 
-    def adjoint(self, y: Tensor) -> Tensor:
-        """(..., period) to (..., length): each sample is the sum over its copies."""
-        total, place = None, 0
-        for size, first, step in self.runs:
-            piece, place = y.narrow(-1, place, size), place + size
-            if step == 0:
-                piece = piece.sum(-1, keepdim=True)
-            elif step == -1:
-                piece, first = piece.flip(-1), first - size + 1
-            if piece.shape[-1] != self.length:
-                piece = F.pad(piece, (first, self.length - first - piece.shape[-1]))
-            total = piece if total is None else total + piece
-        assert total is not None
-        return total
+    def add(self, total: Tensor, y: Tensor, start: int) -> None:
+        """The adjoint of `take`: add each sample of `y` to the one in `total` that it copies."""
+        if y.shape[-1] > 2 * self.period:
+            y, start = wrap(y, start, self.period), 0
+        place = 0
+        for run in self._cut(start, int(y.shape[-1])):
+            if isinstance(run, int):
+                place += run
+                continue
+            piece, place = y.narrow(-1, place, run.size), place + run.size
+            if run.step == 0:
+                total.narrow(-1, run.first, 1).add_(piece.sum(-1, keepdim=True))
+            elif run.step == 1:
+                total.narrow(-1, run.first, run.size).add_(piece)
+            else:
+                total.narrow(-1, run.first - run.size + 1, run.size).add_(piece.flip(-1))
 
     def _cut(self, start: int, count: int) -> Iterator[Run | int]:
         """The runs of a stretch, with a plain number for so many zeros."""

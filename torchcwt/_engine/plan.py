@@ -3,17 +3,18 @@
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 
+import torch
 from torch import Tensor
 
 from .extension import Extension
-from .task import Group, Task
+from .task import Band, Group, Task
 
 
 class Plan(ABC):
     """A task made ready to run. Each backend is one subclass.
 
     Signals are real (batch, length), and outputs are (batch, rows, columns). There is one complex
-    filter tensor (rows, width) for each group. Autograd does not see these methods; the functions
+    filter tensor (rows, stride) for each group. Autograd does not see these methods; the functions
     of `autograd` call them, and supply the derivatives.
     """
 
@@ -23,6 +24,14 @@ class Plan(ABC):
         for band in (group.band for group in groups):
             self.shapes[band.output][0] += band.rows
             self.shapes[band.output][1] = band.shifts.columns
+        bands = {group.band.output: group.band for group in groups}
+        self.windows = [self._window(band) for band in bands.values()] if task.hop else []
+
+    @property
+    def frames(self) -> int:
+        """Of the pooled power. The outputs span one hop more."""
+        shifts = self.groups[0].band.shifts
+        return int(shifts.columns * shifts.spacing / self.task.hop) - 1
 
     @abstractmethod
     def twiddle(self, group: Group) -> Tensor:
@@ -45,6 +54,21 @@ class Plan(ABC):
         Each is a list, which is empty if its argument is None.
         """
 
+    @abstractmethod
+    def power(self, x: Tensor, extension: Extension, filters: Sequence[Tensor]) -> Tensor:
+        """`pooling.pool` of `analyse`, without ever holding the outputs: (batch, rows, frames)."""
+
+    @abstractmethod
+    def power_adjoints(
+        self,
+        grad: Tensor,
+        extension: Extension,
+        filters: Sequence[Tensor],
+        x: Tensor,
+        wanted: tuple[bool, bool],
+    ) -> tuple[list[Tensor], list[Tensor]]:
+        """The gradients of `power` in the signal and in the filters, each only if it is wanted."""
+
     def rows_of(self, outputs: Sequence[Tensor]) -> list[Tensor]:
         """Views of the outputs, one for each group."""
         views, used = [], [0] * len(outputs)
@@ -52,3 +76,9 @@ class Plan(ABC):
             views.append(outputs[band.output].narrow(1, used[band.output], band.rows))
             used[band.output] += band.rows
         return views
+
+    def _window(self, band: Band) -> Tensor:
+        """The rising and the falling half of the pooling window: (2, points per hop)."""
+        rate, (dtype, device, _) = int(self.task.hop / band.shifts.spacing), self.task.target
+        halves = torch.hann_window(2 * rate, dtype=torch.float64).view(2, rate) / rate
+        return halves.to(dtype).to(device)

@@ -10,6 +10,8 @@ from typing import NamedTuple
 
 import torch
 
+TILE = 16  # Stored filters are a multiple of this long.
+
 
 class Shifts(NamedTuple):
     """The times of a row's columns, in samples: `first + m * spacing` for m below `columns`."""
@@ -48,7 +50,11 @@ class Target(NamedTuple):
 
     dtype: torch.dtype
     device: torch.device
-    batch: int  # The batch size to tune for, roughly. 0 asks for the plain path.
+    batch: int  # The batch size to tune for, roughly, or 0 for a tracer.
+
+    @property
+    def traced(self) -> bool:
+        return not self.batch
 
 
 class Task(NamedTuple):
@@ -83,3 +89,8 @@ class Group(NamedTuple):
     factor: int  # Columns interpolated per point.
     offset: Fraction  # Time of the first point, from the start of its segment.
     cropped: bool  # The filters lose the lags that cannot meet the signal, to fit the segment.
+
+    @property
+    def stride(self) -> int:
+        """The length of a stored filter: `width`, and then zeros."""
+        return -(-self.width // TILE) * TILE

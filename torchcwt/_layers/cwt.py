@@ -46,7 +46,7 @@ class CWT(UniformTransform):
         negative_scales: Add an axis before the rows, for positive and negative frequencies.
         learn: "scales", "shape" or both: what to train, row by row.
         causal: Use minimum-phase filters, so that no column depends on a later sample.
-        signal_length: Build the filters for this length now, and let it compile to one graph.
+        signal_length: Build the filters for this length now, and keep them as buffers.
         check_finite: Raise an error that names the first NaN or infinity.
 
     Example:
@@ -78,7 +78,7 @@ class CWT(UniformTransform):
         super().__init__(wavelet, compensate, columns, **options)
 
     def forward(self, x: Tensor) -> Tensor:
-        (coefficients,) = self._operator.transform(self._signal(x), self._bank.values())
+        (coefficients,) = self._operator.transform(self._signal(x), self._state())
         return coefficients
 
     def split(self, coefficients: Tensor) -> Parts:

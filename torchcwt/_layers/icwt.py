@@ -4,7 +4,6 @@ import math
 from collections.abc import Sequence
 from typing import Any, Literal
 
-import torch
 from torch import Tensor, nn
 
 from .. import _checks
@@ -48,11 +47,11 @@ class ICWT(Layer):
             )
         self.transform = transform
         self.method = _checks.choice("method", method, ("exact", "quadrature"))
-        operator, parameters = operator_of(transform)
-        if self.method == "exact" and not parameters:
+        operator, state = operator_of(transform)
+        if self.method == "exact" and not operator.bank.learn:
             self._refuse_holes(*operator.bank.initial_condition)
-        if transform.signal_length is not None and not (like := torch.empty(1)).is_meta:
-            operator.inverse.prepare(like, transform.signal_length, parameters)
+        if transform.signal_length is not None and not operator.bank.learn:
+            operator.inverse.prepare(state[0], transform.signal_length)
 
     def forward(self, coefficients: Tensor | Sequence[Tensor], length: int | None = None) -> Tensor:
         """Return the signal.
@@ -62,7 +61,7 @@ class ICWT(Layer):
             length: The signal's number of samples. By default the columns tell it, which they
                 cannot for multirate bands without a residual row.
         """
-        operator, parameters = operator_of(self.transform)
+        operator, state = operator_of(self.transform)
         if isinstance(self.transform, MultirateCWT):
             given = enumerate(_checks.bands(coefficients, operator.output_rows))
             bands = [self._checked(f"coefficients[{i}]", c, c.shape[-2]) for i, c in given]
@@ -73,7 +72,7 @@ class ICWT(Layer):
         if length is None:
             length = operator.axis.length_of(bands[0].shape[-1])
         length = _checks.count("length", length)
-        return operator.invert(bands, length, parameters, self.method == "exact")
+        return operator.invert(bands, length, state, self.method == "exact")
 
     def stream(self) -> Stream:
         """Start coefficients that arrive in chunks, under a boundary that can stream."""

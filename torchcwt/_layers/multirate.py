@@ -50,7 +50,7 @@ class MultirateCWT(Transform):
         super().__init__(wavelet, compensate, {}, **options)
 
     def forward(self, x: Tensor) -> tuple[Tensor, ...]:
-        return tuple(self._operator.transform(self._signal(x), ()))
+        return tuple(self._operator.transform(self._signal(x), self._state()))
 
     @property
     def band_rows(self) -> tuple[int, ...]:

@@ -55,7 +55,7 @@ class Scalogram(UniformTransform):
         self.eps = _checks.positive("eps", eps)
 
     def forward(self, x: Tensor) -> Tensor:
-        (frames,) = self._operator.transform(self._signal(x), self._bank.values())
+        (frames,) = self._operator.transform(self._signal(x), self._state())
         return self._compress(frames)
 
     def stream(self) -> Stream:

@@ -57,9 +57,9 @@ class Shrinkage(Trainable, Layer):
         self.mode = _checks.choice("mode", mode, ("garrote", "soft"))
         self.factor = _checks.positive("factor", factor)
         self._band_rows = transform.band_rows if isinstance(transform, MultirateCWT) else None
-        operator, parameters = operator_of(transform)
+        operator, state = operator_of(transform)
         bank, rows = operator.bank, operator.rows
-        gains, widths = isolated(lambda: measures.white_noise(bank, bank.snapshot(parameters)))
+        gains, widths = isolated(lambda: measures.white_noise(bank, bank.snapshot(state)))
         self._gains, self._widths = gains[rows].tolist(), widths[rows].tolist()
         mixed = bank.analytic and not operator.signs
         self._real_rows = [mixed and bank.design.is_real(row) for row in rows]

@@ -11,11 +11,11 @@ from torch import Tensor
 
 from .. import _checks
 from .._bank import measures
-from .._bank.bank import Bank
+from .._bank.bank import CPU, Bank
 from .._bank.design import Design, Rows
 from .._bank.grid import row_frequencies
 from .._bank.profile import Profile, profile_of
-from .._modes import isolated
+from .._modes import default_device, isolated
 from .._operator import boundaries
 from .._operator.axis import Axis
 from .._operator.operator import Operator
@@ -28,13 +28,18 @@ from .stored import Layer, Offsets
 
 # Options that may be assigned later, and that the operator depends on.
 _RECONNECTING = "compensate", "negative_scales", "signal_length"
+_BUFFERS = {
+    "residual": "residual_filter",
+    "wavelet": "wavelet_filters",
+    "scaling": "scaling_filter",
+}
 
 
 class Transform(Layer):
     """A forward layer. It has an operator, which it builds from its options.
 
     `_design` holds the options that cannot change. `_bank` holds the parameters, under the name
-    that state dicts have for them.
+    that state dicts have for them. `_like` is empty, and has the dtype and device for the buffers.
     """
 
     wavelet: Wavelet
@@ -103,6 +108,7 @@ class Transform(Layer):
         vars(self).update(fixed)
         self._design: dict[str, Any] = {**fixed, "frequencies": hertz.tolist()}
         self._bank = Offsets(len(hertz), self.learn)
+        self._like = _checks.floating("layer", torch.empty(0))
         self._connect(isolated(lambda: self._build_bank(profile)))
 
     @property
@@ -128,7 +134,8 @@ class Transform(Layer):
     def filters(self, length: int) -> Tensor:
         """Each row's frequency response at `fftfreq(length)`: complex128, (rows, length)."""
         length, operator = _checks.count("length", length), self._operator
-        return measures.responses(operator.bank, self._rows(), operator.rows, length)
+        with default_device(CPU):
+            return measures.responses(operator.bank, self._rows(), operator.rows, length)
 
     def frame_bounds(self, length: int) -> tuple[float, float]:
         """The least and the largest weighted sum of the squared filters. Both are 1 if tight."""
@@ -141,8 +148,9 @@ class Transform(Layer):
 
         It is the mean over log frequency of the squared logarithm of the frame function.
         """
-        penalty = measures.frame_penalty(self._operator.bank, self._rows())
-        parameters = self._bank.values()
+        bank, parameters = self._operator.bank, self._bank.values()
+        with default_device(CPU):
+            penalty = measures.frame_penalty(bank, bank.rows(parameters))
         if not parameters:
             return penalty.float()
         return penalty.to(parameters[0].dtype).to(parameters[0].device)
@@ -166,8 +174,11 @@ class Transform(Layer):
 
     def __getstate__(self) -> dict[str, Any]:
         state = super().__getstate__()
-        del state["_operator"]
+        del state["_operator"], state["_buffer_names"]
+        state["_buffers"] = {k: t for k, t in self._buffers.items() if k not in self._buffer_names}
         state["_modules"] = {k: module for k, module in self._modules.items() if k != "_bank"}
+        if not self._buffer_names:  # Then nothing ties the pickle to a device.
+            state["_like"] = torch.empty(0, dtype=self._like.dtype, device=CPU)
         return {**state, "_offsets": self._bank.named()}
 
     def _restore(self, state: dict[str, Any]) -> None:
@@ -202,17 +213,28 @@ class Transform(Layer):
             signs=bool(self.negative_scales),
             usual_length=self.signal_length,
         )
-        self._prepare(torch.empty(1))
-
-    def _prepare(self, like: Tensor) -> None:
-        if self.signal_length is not None and not like.is_meta:
-            self._operator.analysis.prepare(like, self.signal_length, self._bank.values())
+        for name in _BUFFERS.values():
+            self._buffers.pop(name, None)
+        buffers = self._operator.buffers(self._like)
+        self._buffer_names = [_BUFFERS[kind] for kind in buffers]
+        for name, buffer in zip(self._buffer_names, buffers.values(), strict=True):
+            self.register_buffer(name, buffer, persistent=False)
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
-        super()._apply(fn, recurse)
-        if self.signal_length is not None:
-            self._prepare(fn(torch.empty(0, dtype=torch.float32, device="cpu")))
+        """A cast would round the filters, so they are built again for wherever `fn` leads."""
+        kept = {name: self._buffers.pop(name) for name in self._buffer_names}
+        try:
+            super()._apply(fn, recurse)
+        finally:
+            self._buffers.update(kept)
+        before, self._like = self._like, _checks.floating("layer", fn(self._like.detach()))
+        if kept and (before.dtype, before.device) != (self._like.dtype, self._like.device):
+            self._connect(self._operator.bank)
         return self
+
+    def _state(self) -> list[Tensor]:
+        """The tensors that the operator is given: parameters, or else any buffers."""
+        return self._bank.values() or [getattr(self, name) for name in self._buffer_names]
 
     def _rows(self) -> Rows:
         return self._operator.bank.rows(self._bank.values())
@@ -254,7 +276,8 @@ class UniformTransform(Transform):
         """
         operator, tolerance = self._operator, _checks.number("tolerance", tolerance, 1e-8, 0.5)
         times = operator.axis.times(_checks.count("length", length))
-        sides = measures.sides(operator.bank, self._bank.values(), tolerance)
+        with default_device(CPU):
+            sides = measures.sides(operator.bank, self._bank.values(), tolerance)
         behind, ahead = torch.from_numpy(sides[:, operator.rows, None])
         before, after = operator.axis.sampling.overhang
         return (times >= behind + before) & (times <= length - 1 - ahead - after)
@@ -265,5 +288,5 @@ class UniformTransform(Transform):
 
 
 def operator_of(layer: Transform) -> tuple[Operator, Sequence[Tensor]]:
-    """A layer's operator and its parameters: the one way in, for the rest of the package."""
-    return layer._operator, layer._bank.values()  # noqa: SLF001
+    """A layer's operator and its state: the one way in, for the rest of the package."""
+    return layer._operator, layer._state()  # noqa: SLF001

@@ -5,23 +5,23 @@ from functools import cached_property
 from typing import NamedTuple
 
 import torch
-import torch.nn.functional as F
 from torch import Tensor
 
 from .. import _checks
 from .._bank.bank import Bank
-from .._bank.design import TAIL
+from .._bank.design import TAIL, Rows
 from .._bank.extents import Cell
 from .._cache import Cache
 from .._engine import autograd, pooling
 from .._engine.backends import plan_for
+from .._engine.plan import Plan
 from .._engine.task import Band, Shifts, Target, Task
-from .._modes import tracing
+from .._modes import same_size_only, tracing
 from .axis import Axis, WindowAxis
-from .filters import Filters, bands_of
+from .filters import Filters, FixedFilters, LearnedFilters, bands_of
 
 _USUAL_BATCH = 8
-_BLOCK = 2**18  # Longer recordings are pooled this many samples at a time.
+_LONG = 2**19  # Longer recordings are pooled in segments, even rows that never die out.
 
 
 class Request(NamedTuple):
@@ -33,7 +33,11 @@ class Request(NamedTuple):
 
 
 class Analysis:
-    """Some rows of a bank on an axis. It plans them for each length, and keeps the plans."""
+    """Some rows of a bank on an axis. It plans them for each length, and keeps the plans.
+
+    Its methods take the layer's `state`: the parameters of a learned bank, or else any buffers
+    that hold the filters for `usual_length`. Those filters are never evicted.
+    """
 
     def __init__(
         self, bank: Bank, axis: Axis, rows: range, usual_length: int | None = None
@@ -47,15 +51,65 @@ class Analysis:
         axis = WindowAxis(self.bank, self.axis.boundary, self.axis.sampling)
         return Analysis(self.bank, axis, self.rows)
 
-    def request(self, like: Tensor, length: int, parameters: Sequence[Tensor]) -> Request:
+    def __call__(self, x: Tensor, state: Sequence[Tensor], paired: bool) -> Sequence[Tensor]:
+        """(batch, T) to the outputs, each (batch, rows, columns).
+
+        `paired` is for pooling complex signals: the halves of the batch are their real and
+        imaginary parts, and become the power at positive and at negative frequencies.
+        """
+        length = int(x.shape[-1])
+        x, extension = same_size_only(x, length), self.axis.extension(length)
+        plan, values = self._evaluate(x, length, state)
+        if not plan.task.hop:
+            return autograd.analyse(plan, extension, values, x)
+        if not paired:
+            return [pooling.power(plan, extension, values, x)]
+        halves = (output.chunk(2) for output in autograd.analyse(plan, extension, values, x))
+        return [pooling.pool(plan, [torch.cat([a + 1j * b, a - 1j * b]) for a, b in halves])]
+
+    def gradients(
+        self, grads: Sequence[Tensor], x: Tensor, state: Sequence[Tensor], paired: bool
+    ) -> list[Tensor]:
+        """Those of a call in `x` and in any parameters, without making the call again.
+
+        Only pooled power and learned filters need the values of `x`.
+        """
+        learned, length = bool(self.bank.learn), x.shape[-1]
+        state = [t.detach().requires_grad_() for t in state] if learned else state
+        if paired and self.axis.sampling.hop:
+            with torch.enable_grad():
+                outputs = self(x := x.detach().requires_grad_(), state, paired)
+            return [*pull_back(outputs, grads, [x, *state] if learned else [x])]
+        with torch.enable_grad():
+            plan, values = self._evaluate(x, length, state)
+        extension = self.axis.extension(length)
+        if plan.task.hop:
+            for_x, for_values = plan.power_adjoints(grads[0], extension, values, x, (True, learned))
+        else:
+            for_x, for_values = plan.adjoints(grads, extension, values, x if learned else None)
+        return [*for_x, *(pull_back(values, for_values, state) if learned else ())]
+
+    def request(self, like: Tensor, length: int, state: Sequence[Tensor]) -> Request:
         """For a batch of signals or of coefficients."""
-        dtype = _checks.real_dtype(like)
-        if tracing() or like.device.type != "cpu":
-            return Request(length, Target(dtype, like.device, 0), None if parameters else ())
+        dtype, device = _checks.real_dtype(like), like.device
+        if tracing():
+            return Request(length, Target(dtype, device, 0), None if self.bank.learn else ())
         batch = 1 if len(like) < 3 else _USUAL_BATCH if len(like) < 24 else 64
-        if length == self.usual_length:
+        if length == self.usual_length or device.type != "cpu":
             batch = _USUAL_BATCH
-        return Request(length, Target(dtype, like.device, batch), self.bank.cell(parameters))
+        return Request(length, Target(dtype, device, batch), self.bank.cell(state))
+
+    def is_usual(self, request: Request) -> bool:
+        return request.length == self.usual_length and request.cell == ()
+
+    def filters(self, request: Request) -> Filters:
+        if self.is_usual(request):
+            return self._filters.pin(request, self._plan)
+        return self._filters.get(request, self._plan, request.target.device)
+
+    def values(self, request: Request, rows: Rows, state: Sequence[Tensor]) -> Sequence[Tensor]:
+        buffers = state if self.is_usual(request) and not request.target.traced else ()
+        return self.filters(request).values(rows, buffers)
 
     def outputs(self, length: int, rows: range, cell: Cell | None) -> list[tuple[range, Shifts]]:
         """The rows and the shifts of each of the engine's outputs."""
@@ -70,33 +124,18 @@ class Analysis:
             extents = bank.extents(request.cell, TAIL)
         else:  # Hardly a wavelet dies out to 1e-16 in time, so float64 transforms whole periods.
             extents = bank.extents(request.cell, 1e-16, timed=False)
+        if sampling.hop and request.length > max(_LONG, 8 * sum(self.axis.margins)):
+            extents = extents.cut_off(*self.axis.margins)
         return bands_of(bank, extents, self.outputs(request.length, rows, request.cell))
 
-    def filters(self, request: Request) -> Filters:
-        return self._filters.get(request, self._plan)
-
-    def prepare(self, like: Tensor, length: int, parameters: Sequence[Tensor]) -> None:
-        if self._frames_per_block(length) is None:
-            self.filters(self.request(like, length, parameters))
-
-    def __call__(self, x: Tensor, parameters: Sequence[Tensor], paired: bool) -> Sequence[Tensor]:
-        """(batch, T) to the outputs, each (batch, rows, columns).
-
-        `paired` is for pooling complex signals: the halves of the batch are their real and
-        imaginary parts, and become the power at positive and at negative frequencies.
-        """
-        length = int(x.shape[-1])
-        if step := self._frames_per_block(length):
-            return [self._in_blocks(x, parameters, paired, step)]
-        filters = self.filters(self.request(x, length, parameters))
-        values = filters.values(self.bank.rows(parameters, x.device))
-        outputs = autograd.analyse(filters.plan, self.axis.extension(length), values, x)
-        if not self.axis.sampling.hop:
-            return outputs
-        if paired:
-            halves = (output.chunk(2) for output in outputs)
-            outputs = [torch.cat([a + 1j * b, a - 1j * b]) for a, b in halves]
-        return [pooling.pool(filters.plan, outputs, filters.windows)]
+    def _evaluate(
+        self, x: Tensor, length: int, state: Sequence[Tensor]
+    ) -> tuple[Plan, Sequence[Tensor]]:
+        state = self.bank.on_host(state)
+        request = self.request(x, length, state)
+        return self.filters(request).plan, self.values(
+            request, self.bank.rows(state, x.device), state
+        )
 
     def _plan(self, request: Request) -> Filters:
         bank, extension = self.bank, self.axis.extension(request.length)
@@ -110,31 +149,14 @@ class Analysis:
             complex_output=bank.analytic,
             hop=self.axis.sampling.hop,
         )
-        return Filters(bank, plan_for(task))
+        return (LearnedFilters if bank.learn else FixedFilters)(bank, plan_for(task))
 
-    def _frames_per_block(self, length: int) -> int | None:
-        """None unless power is pooled from a long signal."""
-        hop, block = self.axis.sampling.hop, max(_BLOCK, 4 * sum(self.axis.margins))
-        whole = not hop or isinstance(self.axis, WindowAxis) or length <= 2 * block
-        return None if whole else -(-block // hop)
 
-    def _in_blocks(
-        self, x: Tensor, parameters: Sequence[Tensor], paired: bool, step: int
-    ) -> Tensor:
-        axis, length = self.axis, int(x.shape[-1])
-        frames, size = axis.columns(length), axis.window_length(step)
-        extension = axis.boundary.extension(length, size, size)
-
-        def block(first: int) -> Tensor:
-            start = axis.origin + first * axis.sampling.hop - axis.margins[0]
-            (pooled,) = self.of_windows(extension.take(x, start, size), parameters, paired)
-            return pooled[..., : frames - first]
-
-        head, rest = block(0), range(step, frames, step)
-        if head.requires_grad:  # Assigning would copy the whole gradient once for each block.
-            return torch.cat([head, *map(block, rest)], -1)
-        # Hundreds of small blocks, kept until the end, would splinter the heap.
-        result = F.pad(head, (0, frames - step))
-        for first in rest:
-            result[..., first : first + step] = block(first)
-        return result
+def pull_back(
+    results: Sequence[Tensor], grads: Sequence[Tensor], parameters: Sequence[Tensor]
+) -> Sequence[Tensor]:
+    """`torch.autograd.grad`, where some results may be constants."""
+    varying = [pair for pair in zip(results, grads, strict=True) if pair[0].requires_grad]
+    results, grads = zip(*varying, strict=True)
+    found = torch.autograd.grad(results, parameters, grads, materialize_grads=True)
+    return [grad.clone() for grad in found]  # An operator's results must not share their memory.

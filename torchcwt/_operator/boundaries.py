@@ -175,4 +175,5 @@ def name_of(boundary: Boundary) -> str:
 
 def _scale_ends(x: Tensor, factor: float) -> Tensor:
     index = torch.arange(x.shape[-1], device=x.device)
-    return x * torch.where((index == 0) | (index == x.shape[-1] - 1), factor, 1.0).float()
+    ends = (index == 0) | (index == x.shape[-1] - 1)
+    return x * (1 + (factor - 1) * ends.float())

@@ -1,17 +1,21 @@
 """The inverse: synthesise, then divide by the frame function or solve for the edges."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import torch
 from torch import Tensor
 
 from .. import _checks
-from .._bank.bank import CPU
+from .._bank.bank import CPU, with_float64
 from .._bank.design import Rows
 from .._cache import Cache
-from .._engine.autograd import synthesise
+from .._engine.autograd import analyse, synthesise
+from .._engine.plan import Plan
 from .._engine.task import Target
-from .analysis import Analysis, Request
+from .._modes import default_device, same_size_only
+from .analysis import Analysis, Request, pull_back
+from .axis import Axis
 from .frame import Dual, FrameFunction
 from .solve import NormalEquations, solve
 
@@ -29,75 +33,106 @@ class Inverse:
         self.analysis, self._bank, self._axis = analysis, analysis.bank, analysis.axis
         mirrored = self._bank.design.profile.mirrors and self._axis.spacing == 1
         self.solved = not self._axis.boundary.inverts_in_one_pass(mirrored)
+        # Causal filters hardly see the last samples, and held samples outweigh all others.
+        self._stiff = self.solved and (self._bank.causal or self._axis.boundary.delicate)
         self._duals: Cache[Request, Dual] = Cache()
         # Missing rows count as zeros, which keeps the normal equations whole.
         everything = range(self._bank.count + 2)
         whole = analysis.rows == everything
-        self._complete = analysis if whole else Analysis(self._bank, self._axis, everything)
-
-    def frame_function(self, length: int, rows: range, parameters: Sequence[Tensor]) -> Tensor:
-        """S of some rows, in float64 on the CPU."""
-        bank = self._bank
-        request = Request(length, Target(torch.float64, CPU, 0), bank.cell(parameters))
-        bands, period = self.analysis.bands(request, rows), self._axis.extension(length).period
-        return FrameFunction(bank, bands, period, CPU)(bank.snapshot(parameters))
-
-    def prepare(self, like: Tensor, length: int, parameters: Sequence[Tensor]) -> None:
-        rows = self._bank.snapshot(parameters)
-        self._dual(self._request(like, length, parameters, rows, exact=True))
+        complete = Analysis(self._bank, self._axis, everything, analysis.usual_length)
+        self._complete = analysis if whole else complete
 
     def __call__(
-        self, outputs: Sequence[Tensor], length: int, parameters: Sequence[Tensor], exact: bool
+        self, outputs: Sequence[Tensor], length: int, state: Sequence[Tensor], exact: bool
     ) -> Tensor:
-        """The outputs of the analysis to (batch, length). Without `exact`, only the synthesis."""
-        x = self._invert(outputs, int(length), parameters, exact)
-        return x[:, :length].to(_checks.real_dtype(outputs[0]))
+        """The outputs of the analysis to (batch, length + `Axis.extra`).
 
-    def _invert(
-        self, outputs: Sequence[Tensor], length: int, parameters: Sequence[Tensor], exact: bool
-    ) -> Tensor:
-        rows, boundary = self._bank.rows(parameters, outputs[0].device), self._axis.boundary
-        request = self._request(outputs[0], length, parameters, rows, exact)
-        filters = self.analysis.filters(request)
-        _check_columns(outputs, filters.plan.shapes, length)
+        Without `exact` it is only the synthesis.
+        """
+        outputs = [same_size_only(c, int(c.shape[-1])) for c in outputs]
+        step = self._step(outputs[0], int(length), state, exact)
+        _check_columns(outputs, step.plan.shapes, int(length))
+        y = synthesise(step.plan, step.extension, step.weighted, [*map(step.columns, outputs)])
+        x, dtype = step.finish(y), _checks.real_dtype(outputs[0])
+        if exact and self._stiff and dtype == torch.float64 and self._complete is self.analysis:
+            x = x + step.correction(x, outputs)
+        return x.to(dtype).to(outputs[0].device)
+
+    def gradients(
+        self,
+        grad: Tensor,
+        outputs: Sequence[Tensor],
+        x: Tensor | None,
+        state: Sequence[Tensor],
+        exact: bool,
+    ) -> list[Tensor]:
+        """Those of the call that gave `x`, in its outputs and in any parameters.
+
+        Only learned filters need `outputs` and `x`. With N the left side of the normal equations,
+        x solves N x = y, so the gradient in y is `finish(grad)`, since N is symmetric.
+        """
+        learned = bool(self._bank.learn)
+        state = [t.detach().requires_grad_() for t in state] if learned else state
+        with torch.enable_grad():
+            step = self._step(grad, grad.shape[-1] - self._axis.extra, state, exact)
+        for_y = step.finish(step.cast(grad))
+        for_outputs = step.plan.analyse(for_y, step.extension, step.weighted)
+        result = [step.columns(c).to(_like(c, grad)).to(grad.device) for c in for_outputs]
+        if x is None or not learned:
+            return result
+        columns = [*map(step.columns, outputs)]
+        for_weighted = step.plan.adjoints(columns, step.extension, None, for_y)[1]
+        with torch.enable_grad():
+            product = step.normal_product(for_y, step.cast(x))
+        grads = [*for_weighted, -torch.ones_like(product)]
+        return [*result, *pull_back([*step.weighted, product], grads, state)]
+
+    def frame_function(self, length: int, rows: range, state: Sequence[Tensor]) -> Tensor:
+        """S of some rows, in float64 on the CPU."""
+        bank = self._bank
+        request = Request(length, Target(torch.float64, CPU, 1), bank.cell(state))
+        with default_device(CPU):
+            bands, period = self.analysis.bands(request, rows), self._axis.extension(length).period
+            return FrameFunction(bank, bands, period, CPU)(bank.snapshot(state))
+
+    def prepare(self, like: Tensor, length: int) -> None:
+        """Precompute the dual of a fixed bank."""
+        self._dual(self._request(like, length, (), self._bank.initial, exact=True))
+
+    def _step(self, like: Tensor, length: int, state: Sequence[Tensor], exact: bool) -> "_Step":
+        bank, state = self._bank, self._bank.on_host(state)
+        rows = bank.rows(state, like.device)
+        request = self._request(like, length, state, rows, exact)
+        filters, values = self.analysis.filters(request), self.analysis.values(request, rows, state)
         weight, dual = self._dual(request).values(rows)
-        dtype = torch.promote_types(outputs[0].dtype, request.target.dtype)
-        outputs = [c.to(dtype) for c in outputs]
-        extension = self._axis.extension(length)
-        one_pass = boundary.synthesis(extension)
-        if not (exact and self.solved):
-            extension, outputs = one_pass, [boundary.weigh_columns(c) for c in outputs]
-        values = filters.values(rows)
-        weighted = filters.weighted(values, weight)
-        y = synthesise(filters.plan, extension, weighted, outputs)
-
-        def divide(y: Tensor, dual: Tensor) -> Tensor:
-            spectrum = torch.fft.rfft(boundary.unfold(y, one_pass))
-            return torch.fft.irfft(spectrum * dual, n=extension.period)[:, :length]
-
-        if not exact:
-            return boundary.unfold(y, one_pass)
-        if not self.solved:
-            return divide(y, dual)
-        if self._complete is not self.analysis:
-            filters = self._complete.filters(request)
-            weighted = filters.weighted(values := filters.values(rows), weight)
-        equations = NormalEquations(filters.plan, extension, divide)
-        return solve(equations, [*values, *weighted], dual, y)
+        step = _Step(self._axis, length, filters.plan, filters.weighted(values, weight))
+        if exact:
+            step.dual = dual
+        if exact and self.solved:
+            weighted = step.weighted
+            if self._complete is not self.analysis:
+                filters, values = (
+                    self._complete.filters(request),
+                    self._complete.values(request, rows, ()),
+                )
+                weighted = filters.weighted(values, weight)
+            step.solve_with(filters.plan, [*values, *weighted])
+        return step
 
     def _request(
-        self, like: Tensor, length: int, parameters: Sequence[Tensor], rows: Rows, exact: bool
+        self, like: Tensor, length: int, state: Sequence[Tensor], rows: Rows, exact: bool
     ) -> Request:
         """That of the analysis, but in float64 where float32 would lose digits."""
-        request, bank = self.analysis.request(like, length, parameters), self._bank
-        if not exact or like.device.type == "mps":
+        request, bank = self.analysis.request(like, length, state), self._bank
+        if not exact:
             return request
-        if bank.learn:
-            condition = bank.condition(rows)[0] if request.cell else 1
-        else:
+        if not bank.learn:
             condition = bank.initial_condition[0]
-        if condition > _DELICATE or (self.solved and (bank.causal or self._axis.boundary.delicate)):
-            return request._replace(target=request.target._replace(dtype=torch.float64))
+        else:  # On a device, finding out would be a second wait.
+            condition = bank.condition(rows)[0] if request.cell and rows.centre.is_cpu else 1
+        if condition > _DELICATE or self._stiff:
+            target = Target(torch.float64, with_float64(like.device), request.target.batch)
+            return request._replace(target=target)
         return request
 
     def _dual(self, request: Request) -> Dual:
@@ -106,7 +141,76 @@ class Inverse:
             period = self._axis.extension(request.length).period
             return Dual(self._bank, bands, period, request.target)
 
-        return self._duals.get(request._replace(target=request.target._replace(batch=0)), build)
+        request = request._replace(target=request.target._replace(batch=1))
+        if self.analysis.is_usual(request):
+            return self._duals.pin(request, build)
+        return self._duals.get(request, build, request.target.device)
+
+
+class _Step:
+    """One call of the inverse: a synthesis, and what finishes it.
+
+    Attributes:
+        dual: 1 / S, unless the synthesis is all.
+    """
+
+    def __init__(self, axis: Axis, length: int, plan: Plan, weighted: Sequence[Tensor]) -> None:
+        self.plan, self.weighted, self._boundary = plan, weighted, axis.boundary
+        self._whole = axis.extension(length)
+        self.extension = self._one_pass = axis.boundary.synthesis(self._whole)
+        self.dual: Tensor | None = None
+        self._equations: NormalEquations | None = None
+
+    def solve_with(self, plan: Plan, filters: Sequence[Tensor]) -> None:
+        self.extension, self._filters = self._whole, filters
+        self._equations = NormalEquations(plan, self._whole, self._divide)
+
+    def cast(self, x: Tensor) -> Tensor:
+        dtype, device, _ = self.plan.task.target
+        return x.to(device).to(torch.promote_types(x.dtype, dtype))
+
+    def columns(self, output: Tensor) -> Tensor:
+        output = self.cast(output)
+        return output if self._equations else self._boundary.weigh_columns(output)
+
+    def finish(self, y: Tensor) -> Tensor:
+        if self.dual is None:
+            return self._boundary.unfold(y, self._one_pass)[:, : self._one_pass.length]
+        if self._equations is None:
+            return self._divide(y, self.dual)
+        return solve(self._equations, self._filters, self.dual, y)
+
+    def correction(self, x: Tensor, outputs: Sequence[Tensor]) -> Tensor:
+        """One step of refinement for a solved `x`.
+
+        The normal equations square the condition, and so the rounding of the synthesis. What `x`
+        leaves of the outputs is tiny, and so is the rounding of that.
+        """
+        assert self._equations is not None
+        assert self.dual is not None
+        filters, half = [t.detach() for t in self._filters], len(self._filters) // 2
+        fitted = analyse(self.plan, self.extension, filters[:half], x.detach())
+        left = [c.detach() - own for c, own in zip(outputs, fitted, strict=True)]
+        y = synthesise(self.plan, self.extension, filters[half:], left)
+        return solve(replace(self._equations, tolerance=1e-6), filters, self.dual, y)
+
+    def normal_product(self, a: Tensor, b: Tensor) -> Tensor:
+        """<a, N b>, for the N whose inverse `finish` applies."""
+        if self.dual is None:
+            return a.new_zeros(())
+        if self._equations is not None:
+            return (a * self._equations(self._filters, b)).sum()
+        extend, period = self._one_pass.apply, self._one_pass.period
+        product = extend(a) * torch.fft.irfft(torch.fft.rfft(extend(b)) / self.dual, n=period)
+        return product.sum() / self._boundary.copies
+
+    def _divide(self, y: Tensor, dual: Tensor) -> Tensor:
+        spectrum = torch.fft.rfft(self._boundary.unfold(y, self._one_pass))
+        return torch.fft.irfft(spectrum * dual, n=self._one_pass.period)[:, : self._one_pass.length]
+
+
+def _like(output: Tensor, signal: Tensor) -> torch.dtype:
+    return signal.dtype.to_complex() if output.is_complex() else signal.dtype
 
 
 def _check_columns(outputs: Sequence[Tensor], shapes: Sequence[Sequence[int]], length: int) -> None:

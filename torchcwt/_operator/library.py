@@ -24,17 +24,17 @@ def register(key: str, inverse: Inverse) -> None:
     weakref.finalize(inverse, _forget, key)
 
 
-def analyse(key: str, x: Tensor, parameters: Sequence[Tensor], paired: bool) -> Sequence[Tensor]:
+def analyse(key: str, x: Tensor, state: Sequence[Tensor], paired: bool) -> Sequence[Tensor]:
     """`Analysis.__call__`, for Dynamo."""
-    return (_plain_analyse if _exporting() else _analyse)(x, list(parameters), key, paired)
+    return (_plain_analyse if _exporting() else _analyse)(x, list(state), key, paired)
 
 
 def invert(
-    key: str, outputs: Sequence[Tensor], length: int, parameters: Sequence[Tensor], exact: bool
+    key: str, outputs: Sequence[Tensor], length: int, state: Sequence[Tensor], exact: bool
 ) -> Tensor:
     """`Inverse.__call__`, for Dynamo."""
     function = _plain_invert if _exporting() else _invert
-    return function(list(outputs), list(parameters), key, length, exact)
+    return function(list(outputs), list(state), key, length, exact)
 
 
 def _find(key: str) -> Inverse:
@@ -58,98 +58,139 @@ def _exporting() -> bool:
 vars(_exporting)["_dynamo_marked_constant"] = True
 
 
-def _plain_analyse(x: Tensor, parameters: list[Tensor], key: str, paired: bool) -> list[Tensor]:
-    return [t.contiguous() for t in _find(key).analysis(x, parameters, paired)]
+def _plain_analyse(x: Tensor, state: list[Tensor], key: str, paired: bool) -> list[Tensor]:
+    return [t.contiguous() for t in _find(key).analysis(x, state, paired)]
 
 
 def _plain_invert(
-    outputs: list[Tensor], parameters: list[Tensor], key: str, length: int, exact: bool
+    outputs: list[Tensor], state: list[Tensor], key: str, length: int, exact: bool
 ) -> Tensor:
-    return _find(key)(outputs, length, parameters, exact).contiguous()
+    return _find(key)(outputs, length, state, exact).contiguous()
 
 
 @torch.library.custom_op("torchcwt::analyse", mutates_args=())
-def _analyse(x: Tensor, parameters: list[Tensor], key: str, paired: bool) -> list[Tensor]:
+def _analyse(x: Tensor, state: list[Tensor], key: str, paired: bool) -> list[Tensor]:
     with ordinary_dispatch(), torch.no_grad():
-        return _plain_analyse(x, parameters, key, paired)
+        return _plain_analyse(x, state, key, paired)
 
 
 @torch.library.custom_op("torchcwt::invert", mutates_args=())
 def _invert(
-    outputs: list[Tensor], parameters: list[Tensor], key: str, length: int, exact: bool
+    outputs: list[Tensor], state: list[Tensor], key: str, length: int, exact: bool
 ) -> Tensor:
     with ordinary_dispatch(), torch.no_grad():
-        return _plain_invert(outputs, parameters, key, length, exact)
+        return _plain_invert(outputs, state, key, length, exact)
 
 
 @torch.library.custom_op("torchcwt::analyse_adjoint", mutates_args=())
 def _analyse_adjoint(
-    grads: list[Tensor], x: Tensor, parameters: list[Tensor], key: str, paired: bool
+    grads: list[Tensor], x: Tensor | None, state: list[Tensor], key: str, length: int, paired: bool
 ) -> list[Tensor]:
-    with ordinary_dispatch(), torch.enable_grad():
-        x, *parameters = inputs = [t.detach().requires_grad_() for t in (x, *parameters)]
-        outputs = _plain_analyse(x, parameters, key, paired)
-        return [t.contiguous() for t in torch.autograd.grad(outputs, inputs, grads)]
+    with ordinary_dispatch(), torch.no_grad():
+        x = _like_signal(grads[0], length) if x is None else x
+        grads = [grad.resolve_conj() for grad in grads]
+        return [t.contiguous() for t in _find(key).analysis.gradients(grads, x, state, paired)]
 
 
 @torch.library.custom_op("torchcwt::invert_adjoint", mutates_args=())
 def _invert_adjoint(
-    grad: Tensor, outputs: list[Tensor], parameters: list[Tensor], key: str, exact: bool
+    grad: Tensor,
+    outputs: list[Tensor],
+    x: Tensor | None,
+    state: list[Tensor],
+    key: str,
+    columns: list[int],
+    exact: bool,
 ) -> list[Tensor]:
-    with ordinary_dispatch(), torch.enable_grad():
-        inputs, count = [t.detach().requires_grad_() for t in (*outputs, *parameters)], len(outputs)
-        x = _plain_invert(inputs[:count], inputs[count:], key, grad.shape[-1], exact)
-        return [t.contiguous() for t in torch.autograd.grad(x, inputs, grad)]
+    with ordinary_dispatch(), torch.no_grad():
+        return [t.contiguous() for t in _find(key).gradients(grad, outputs, x, state, exact)]
+
+
+def _like_signal(rows: Tensor, length: int) -> Tensor:
+    return rows.new_empty((), dtype=rows.dtype.to_real()).expand(rows.shape[0], length)
+
+
+def _like_outputs(key: str, x: Tensor, columns: Sequence[int]) -> list[Tensor]:
+    analysis = _find(key).analysis
+    sampling = analysis.axis.sampling
+    dtype = x.dtype.to_complex() if analysis.bank.analytic and not sampling.hop else x.dtype
+    shapes = zip(sampling.groups(analysis.rows), columns, strict=True)
+    return [x.new_empty(x.shape[0], len(rows), count, dtype=dtype) for rows, count in shapes]
+
+
+def _like_parameters(key: str, state: list[Tensor]) -> list[Tensor]:
+    return [t.new_empty(t.shape) for t in state] if _learned(key) else []
+
+
+def _learned(key: str) -> bool:
+    return bool(_find(key).analysis.bank.learn)
 
 
 @_analyse.register_fake
-def _(x: Tensor, parameters: list[Tensor], key: str, paired: bool) -> list[Tensor]:
+def _(x: Tensor, state: list[Tensor], key: str, paired: bool) -> list[Tensor]:
     analysis, length = _find(key).analysis, x.shape[-1]
-    sampling = analysis.axis.sampling
-    dtype = x.dtype.to_complex() if analysis.bank.analytic and not sampling.hop else x.dtype
-    if sampling.own_extents is None:
-        shapes = [(len(analysis.rows), analysis.axis.columns(length))]
-    else:
-        shapes = [(len(r), s.columns) for r, s in analysis.outputs(int(length), analysis.rows, ())]
-    return [x.new_empty(x.shape[0], *shape, dtype=dtype) for shape in shapes]
+    full_rate = analysis.axis.columns(length)
+    if analysis.axis.sampling.own_extents is None:
+        return _like_outputs(key, x, [full_rate])
+    if isinstance(length, int):
+        outputs = analysis.outputs(length, analysis.rows, ())
+        return _like_outputs(key, x, [shifts.columns for _, shifts in outputs])
+    # No formula that the compiler knows gives the FFT sizes that reduced rates come from.
+    groups, context = analysis.axis.sampling.groups(analysis.rows), torch.library.get_ctx()
+    columns = [context.new_dynamic_size(min=1) if rows.start else full_rate for rows in groups]
+    return _like_outputs(key, x, columns)
 
 
 @_invert.register_fake
-def _(outputs: list[Tensor], parameters: list[Tensor], key: str, length: int, exact: bool) -> Any:
-    return outputs[0].new_empty(outputs[0].shape[0], length, dtype=outputs[0].dtype.to_real())
+def _(outputs: list[Tensor], state: list[Tensor], key: str, length: int, exact: bool) -> Tensor:
+    like = _like_signal(outputs[0], length + _find(key).analysis.axis.extra)
+    return like.new_empty(like.shape)
 
 
 @_analyse_adjoint.register_fake
-def _(grads: list[Tensor], x: Tensor, parameters: list[Tensor], key: str, paired: bool) -> Any:
-    return [t.new_empty(t.shape) for t in (x, *parameters)]
+def _(
+    grads: list[Tensor], x: Tensor | None, state: list[Tensor], key: str, length: int, paired: bool
+) -> list[Tensor]:
+    like = _like_signal(grads[0], length)
+    return [like.new_empty(like.shape), *_like_parameters(key, state)]
 
 
 @_invert_adjoint.register_fake
-def _(grad: Tensor, outputs: list[Tensor], parameters: list[Tensor], key: str, exact: bool) -> Any:
-    return [t.new_empty(t.shape) for t in (*outputs, *parameters)]
+def _(
+    grad: Tensor,
+    outputs: list[Tensor],
+    x: Tensor | None,
+    state: list[Tensor],
+    key: str,
+    columns: list[int],
+    exact: bool,
+) -> list[Tensor]:
+    return [*_like_outputs(key, grad, columns), *_like_parameters(key, state)]
 
 
 def _save_analyse(ctx: Any, inputs: tuple[Any, ...], output: Any) -> None:
-    x, parameters, *ctx.options = inputs
-    ctx.save_for_backward(x, *parameters)
+    x, state, ctx.key, ctx.paired = inputs
+    ctx.length, analysis = x.shape[-1], _find(ctx.key).analysis
+    ctx.save_for_backward(x if analysis.bank.learn or analysis.axis.sampling.hop else None, *state)
 
 
 def _analyse_backward(ctx: Any, grads: list[Tensor]) -> tuple[Any, ...]:
-    x, *parameters = ctx.saved_tensors
-    for_x, *for_parameters = _analyse_adjoint(grads, x, parameters, *ctx.options)
-    return for_x, for_parameters, None, None
+    x, *state = ctx.saved_tensors
+    for_x, *for_state = _analyse_adjoint(grads, x, state, ctx.key, ctx.length, ctx.paired)
+    return for_x, for_state or [None] * len(state), None, None
 
 
-def _save_invert(ctx: Any, inputs: tuple[Any, ...], output: Any) -> None:
-    outputs, parameters, ctx.key, _, ctx.exact = inputs
-    ctx.count = len(outputs)
-    ctx.save_for_backward(*outputs, *parameters)
+def _save_invert(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
+    outputs, state, ctx.key, _, ctx.exact = inputs
+    ctx.columns, ctx.states = [c.shape[-1] for c in outputs], len(state)
+    ctx.save_for_backward(*state, *([output, *outputs] if _learned(ctx.key) else [None]))
 
 
 def _invert_backward(ctx: Any, grad: Tensor) -> tuple[Any, ...]:
-    saved, count = list(ctx.saved_tensors), ctx.count
-    grads = _invert_adjoint(grad, saved[:count], saved[count:], ctx.key, ctx.exact)
-    return grads[:count], grads[count:], None, None, None
+    saved, count = list(ctx.saved_tensors), len(ctx.columns)
+    state, (x, *outputs) = saved[: ctx.states], saved[ctx.states :]
+    grads = _invert_adjoint(grad, outputs, x, state, ctx.key, ctx.columns, ctx.exact)
+    return grads[:count], grads[count:] or [None] * len(state), None, None, None
 
 
 _analyse.register_autograd(_analyse_backward, setup_context=_save_analyse)

@@ -15,13 +15,14 @@ from .analysis import Analysis
 from .axis import Axis
 from .batch import Batch
 from .boundaries import Periodic, name_of
+from .filters import FixedFilters
 from .inverse import Inverse
 
 
 class Operator:
     """The transform and its inverse, for signals of any shape.
 
-    It never changes, and holds no parameters: a learned bank's are passed to each call.
+    It never changes, and holds no `state`: each call is given the layer's parameters or buffers.
 
     Args:
         compensate: Whether the outputs have the residual and the scaling row.
@@ -52,37 +53,47 @@ class Operator:
         self._key = self._fingerprint()
         library.register(self._key, self.inverse)
 
-    def transform(self, x: Tensor, parameters: Sequence[Tensor]) -> list[Tensor]:
+    def transform(self, x: Tensor, state: Sequence[Tensor]) -> list[Tensor]:
         """(..., T) to the outputs, each (..., rows, columns)."""
         batch = Batch(x.shape[:-1], x.is_complex(), self.signs)
         signals, paired = batch.stack_signals(x), batch.complex and batch.signs
         if torch.compiler.is_dynamo_compiling():
-            outputs = library.analyse(self._key, signals, parameters, paired)
+            outputs = library.analyse(self._key, signals, state, paired)
         else:
-            outputs = self.analysis(signals, parameters, paired)
+            outputs = self.analysis(signals, state, paired)
         return self._arrange(batch, outputs)
 
-    def transform_window(self, x: Tensor, parameters: Sequence[Tensor]) -> Tensor:
+    def transform_window(self, x: Tensor, state: Sequence[Tensor]) -> Tensor:
         """The columns of a piece of a signal that starts and ends with its `Axis.margins`."""
         batch = Batch(x.shape[:-1], x.is_complex(), self.signs)
         paired = batch.complex and batch.signs
-        outputs = self.analysis.of_windows(batch.stack_signals(x), parameters, paired)
+        outputs = self.analysis.of_windows(batch.stack_signals(x), state, paired)
         return self._arrange(batch, outputs)[0]
 
     def invert(
-        self, outputs: Sequence[Tensor], length: int, parameters: Sequence[Tensor], exact: bool
+        self, outputs: Sequence[Tensor], length: int, state: Sequence[Tensor], exact: bool
     ) -> Tensor:
         """The outputs to (..., length). Without `exact`, by the paper's sum over scales."""
         batch = Batch.of_rows(outputs[0], self.bank.analytic, self.signs)
         stacked = [batch.stack_rows(output) for output in outputs]
         if torch.compiler.is_dynamo_compiling():
-            x = library.invert(self._key, stacked, length, parameters, exact)
+            x = library.invert(self._key, stacked, length, state, exact)
         else:
-            x = self.inverse(stacked, length, parameters, exact)
-        return batch.unstack_signals(x)
+            x = self.inverse(stacked, length, state, exact)
+        return batch.unstack_signals(x[:, :length])
 
-    def frame_function(self, length: int, rows: range, parameters: Sequence[Tensor]) -> Tensor:
-        return self.inverse.frame_function(length, rows, parameters)
+    def buffers(self, like: Tensor) -> dict[str, Tensor]:
+        """By their kind of row, the fixed filters for `usual_length` and signals like this."""
+        length = self.analysis.usual_length
+        if length is None or self.bank.learn:
+            return {}
+        filters = self.analysis.filters(self.analysis.request(like, length, ()))
+        assert isinstance(filters, FixedFilters)
+        kinds = ("residual", "wavelet", "scaling") if self.compensate else ("wavelet",)
+        return dict(zip(kinds, filters.buffers, strict=True))
+
+    def frame_function(self, length: int, rows: range, state: Sequence[Tensor]) -> Tensor:
+        return self.inverse.frame_function(length, rows, state)
 
     def periodic(self) -> "Operator":
         """The same filters and columns, on a signal that is one period."""

@@ -11,6 +11,7 @@ from torch import Tensor
 from .._engine.autograd import analyse, members, merge_batch, or_zeros, synthesise
 from .._engine.extension import Extension
 from .._engine.plan import Plan
+from .._modes import isolated
 
 _TOLERANCE = {torch.float32: 2e-7, torch.float64: 1e-16}
 _MOST_STEPS = 2000
@@ -23,6 +24,7 @@ class NormalEquations:
     plan: Plan
     extension: Extension
     precondition: Callable[[Tensor, Tensor], Tensor]  # Takes a signal and 1 / S.
+    tolerance: float | None = None  # Of the residual. By default that of the dtype.
 
     def __call__(self, filters: Sequence[Tensor], x: Tensor) -> Tensor:
         """`filters` holds those of the analysis and then those of the synthesis."""
@@ -45,9 +47,17 @@ class _Solve(torch.autograd.Function):
     def forward(system: NormalEquations, dual: Tensor, right: Tensor, *filters: Tensor) -> Tensor:
         if right.is_meta:
             return torch.empty_like(right)
-        return _conjugate_gradients(
-            lambda x: system(filters, x), lambda r: system.precondition(r, dual), right
-        )
+
+        def run() -> Tensor:
+            with torch.no_grad():
+                return _conjugate_gradients(
+                    lambda x: system(filters, x),
+                    lambda r: system.precondition(r, dual),
+                    right,
+                    system.tolerance or _TOLERANCE[right.dtype],
+                )
+
+        return isolated(run) if torch.jit.is_tracing() else run()  # A trace cannot hold the loop.
 
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
@@ -91,7 +101,10 @@ class _Solve(torch.autograd.Function):
 
 
 def _conjugate_gradients(
-    apply: Callable[[Tensor], Tensor], precondition: Callable[[Tensor], Tensor], right: Tensor
+    apply: Callable[[Tensor], Tensor],
+    precondition: Callable[[Tensor], Tensor],
+    right: Tensor,
+    tolerance: float,
 ) -> Tensor:
     """Solve for each signal of the batch on its own, so that a NaN stays in its signal."""
 
@@ -104,7 +117,7 @@ def _conjugate_gradients(
     x = torch.zeros_like(residual)
     direction = precondition(residual)
     energy = first = dot(residual, direction)
-    goal = first * _TOLERANCE[right.dtype] ** 2
+    goal = first * tolerance**2
     for _ in range(_MOST_STEPS):
         active = energy > goal
         if not active.any():

@@ -8,14 +8,14 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 
 import torch
-import torch.nn.functional as F
 from torch import Tensor
 
+from .._engine.extension import Extension
 from .._engine.planner import fast_length, ladder
 from .boundaries import name_of, padded_boundaries
 from .operator import Operator
 
-Parameters = Callable[[], Sequence[Tensor]]
+State = Callable[[], Sequence[Tensor]]
 Check = Callable[[str, Tensor], Tensor]
 
 
@@ -37,14 +37,14 @@ class Stream(ABC):
 
     latency: int
 
-    def __init__(self, operator: Operator, parameters: Parameters, check: Check) -> None:
+    def __init__(self, operator: Operator, state: State, check: Check) -> None:
         if not operator.axis.boundary.padded:
             raise ValueError(
                 f"boundary={name_of(operator.axis.boundary)!r} needs the whole signal, so it "
                 f"cannot stream; build the layer with boundary={padded_boundaries()}"
             )
         self._operator, self._axis = operator, operator.axis
-        self._parameters, self._checked = parameters, check
+        self._state, self._checked = state, check
         self._buffer: Tensor | None = None  # The end of the input so far.
         self._received = 0
         self._returned = 0
@@ -119,11 +119,11 @@ class ForwardStream(Stream):
     def __init__(
         self,
         operator: Operator,
-        parameters: Parameters,
+        state: State,
         check: Check,
         finish: Callable[[Tensor], Tensor] | None = None,
     ) -> None:
-        super().__init__(operator, parameters, check)
+        super().__init__(operator, state, check)
         self._finish = finish
         self._behind, self.latency = operator.axis.margins
 
@@ -152,17 +152,15 @@ class ForwardStream(Stream):
         start = self._oldest_needed(self._returned) - (received - kept)
         extension = axis.boundary.extension(kept, max(-start, 0), max(start + size - kept, 0))
         window = extension.take(buffer, start, size)
-        output = self._operator.transform_window(window, self._parameters())[..., skipped:columns]
+        output = self._operator.transform_window(window, self._state())[..., skipped:columns]
         return self._finish(output) if self._finish else output
 
 
 class InverseStream(Stream):
     """Takes columns and returns samples."""
 
-    def __init__(
-        self, operator: Operator, parameters: Parameters, check: Check, exact: bool
-    ) -> None:
-        super().__init__(operator, parameters, check)
+    def __init__(self, operator: Operator, state: State, check: Check, exact: bool) -> None:
+        super().__init__(operator, state, check)
         self._exact, self._rate = exact, operator.axis.spacing.denominator
         self._solved, self._periodic = exact and operator.solved, operator.periodic()
         behind, ahead = operator.bank.reach
@@ -196,11 +194,11 @@ class InverseStream(Stream):
         else:
             least = self._before + ladder(max(count, 256)) + self.latency
             operator, size = self._periodic, fast_length(least)
-        # The buffer starts at or before the window, unless that reaches back before the stream.
-        before = received - buffer.shape[-1] - start
-        window = F.pad(buffer, (before, size * rate - before - buffer.shape[-1]))
+        kept, oldest = buffer.shape[-1], received - buffer.shape[-1]
+        zeros = Extension.padded(kept, kept + abs(start - oldest) + size * rate)
+        window = zeros.take(buffer, start - oldest, size * rate)
         first = self._returned - self._axis.origin - start // rate
-        x = operator.invert([window], size, self._parameters(), self._exact)
+        x = operator.invert([window], size, self._state(), self._exact)
         return x[..., first : first + count]
 
     def _dual_reach(self) -> int:
@@ -209,7 +207,7 @@ class InverseStream(Stream):
         size = 2 * fast_length(sum(bank.support))
         for _ in range(4):
             size *= 2
-            frame = self._periodic.frame_function(size, range(bank.count + 2), self._parameters())
+            frame = self._periodic.frame_function(size, range(bank.count + 2), self._state())
             power = torch.fft.irfft(1 / frame)[: size // 2].square()
             reach = int((power.flip(0).cumsum(0) > 1e-14 * power.sum()).sum())
             if reach < size // 4:

@@ -64,7 +64,8 @@ class Family(Wavelet):
         return None
 
     def spectrum(self, omega: Tensor) -> Tensor:
-        omega = torch.as_tensor(omega, dtype=torch.float64)
+        device = omega.device if isinstance(omega, Tensor) else None
+        omega = torch.as_tensor(omega, dtype=torch.float64, device=device)
         value = self._spectrum(omega.abs().clamp(min=1e-300), omega.new_tensor(self._shape))
         value = torch.where(omega == 0, 0, value)
         return torch.where(omega < 0, 0 if self.analytic else value.conj(), value)

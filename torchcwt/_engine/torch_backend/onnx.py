@@ -16,6 +16,7 @@ def exporting() -> bool:
 def analyse(
     samplers: Sequence[Sampler], filters: Sequence[Tensor], x: Tensor, complex_output: bool
 ) -> list[Tensor]:
+    """`x` is one period."""
     outputs: dict[int, list[Tensor]] = {}
     spectra = {}
     for sampler, rows in zip(samplers, filters, strict=True):
@@ -42,7 +43,7 @@ def _complex(pair: Tensor) -> Tensor:
 
 
 def _times(pair: Tensor, factor: Tensor) -> Tensor:
-    (a, b), (c, d) = pair.unbind(), torch.view_as_real(factor).unbind(-1)
+    (a, b), (c, d) = pair.unbind(), torch.view_as_real(factor)[..., : pair.shape[-1], :].unbind(-1)
     return torch.stack([a * c - b * d, a * d + b * c])
 
 

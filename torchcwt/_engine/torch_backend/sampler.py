@@ -8,7 +8,6 @@ import torch
 from torch import Tensor
 
 from ..._cyclic import take, wrap
-from ..interpolation import TAPS, kaiser_spectrum, kaiser_tile, tile_of
 from ..planner import fast_length
 from ..task import Group, Target
 
@@ -19,13 +18,11 @@ class Sampler:
     Attributes:
         halves: Turns the bins of a real row into the input of `irfft`.
         chirps: The spectrum of the chirp, and the factor that follows it.
-        kernel: Interpolates a tile: (points read, columns written).
     """
 
     def __init__(self, group: Group, target: Target) -> None:
-        band, _, low, width, points, keep, factor, *_ = self.group = group
-        self.tile = tile_of(factor)
-        self.halves = self.chirps = self.kernel = None
+        band, _, low, width, points, keep, *_ = self.group = group
+        self.halves = self.chirps = None
 
         def constant(array: np.ndarray) -> Tensor:
             kind = target.dtype.to_complex() if np.iscomplexobj(array) else target.dtype
@@ -42,9 +39,6 @@ class Sampler:
             weights = np.full((points // 2 + 1, 2), 0.5)
             weights[[0, -1 if points % 2 == 0 else 0]] = 1, 0
             self.halves = constant(weights)
-        if factor > 1:
-            taps = TAPS[target.dtype]
-            self.kernel = constant(kaiser_tile(factor, taps, _centre(group), band.real))
 
     @property
     def padding(self) -> tuple[int, int]:
@@ -77,8 +71,10 @@ class Sampler:
         return take(points.real if group.band.real else points, 0, group.keep)
 
     def unsample(self, points: Tensor) -> Tensor:
-        """The adjoint of `sample`."""
+        """The adjoint of `sample`. Missing points count as zeros."""
         group = self.group
+        if 0 in points.stride():  # Some versions of MKL refuse an expanded tensor.
+            points = points.contiguous()
         if self.chirps is not None:
             chirp, after = self.chirps
             spread = torch.fft.fft(points * after.conj(), n=chirp.shape[0]) * chirp.conj()
@@ -87,23 +83,16 @@ class Sampler:
         return take(transform(wrap(points, 0, group.points)), group.low, group.width)
 
 
-def twiddle(group: Group, dtype: torch.dtype) -> Tensor:
+def twiddle(group: Group) -> Tensor:
     bins, size = np.arange(group.low, group.low + group.width), group.segments.size
     factor = _phasor(bins, group.offset / size) / size
     if not group.points:
         factor *= _phasor((bins - group.low) ** 2, _chirp_rate(group))
-    if group.factor > 1:
-        factor /= kaiser_spectrum(bins / group.points - _centre(group), TAPS[dtype])
     return torch.from_numpy(factor)
 
 
 def _chirp_rate(group: Group) -> Fraction:
     return group.band.shifts.spacing / group.segments.size / 2
-
-
-def _centre(group: Group) -> float:
-    """Of the interpolation kernel's band, in cycles per point."""
-    return 0.0 if group.band.real else (group.low + (group.width - 1) / 2) / group.points
 
 
 def _phasor(index: np.ndarray, turns: Fraction) -> np.ndarray:

@@ -1,49 +1,63 @@
-"""From one period of the signal to the bins that each group reads, and back."""
+"""From the signal to the spectra of its segments, and back."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import torch
 from torch import Tensor
 
-from ..._cyclic import overlap_add, take, wrap
+from ..._cyclic import overlap_add
+from ..extension import Extension
 from ..task import Group, Segments
 
 
-def gather(groups: Sequence[Group], x: Tensor) -> list[Tensor]:
-    """(batch, period) to each group's bins, (batch, 1, segments, width)."""
-    spectra: dict[tuple[Segments, bool], Tensor] = {}
-    bins = []
-    for group in groups:
-        start, size, step, number = segments = group.segments
-        one_sided = _one_sided(group)
-        if (segments, one_sided) not in spectra:
-            pieces = take(x, start, (number - 1) * step + size)
-            pieces = pieces[:, None] if number == 1 else pieces.unfold(-1, size, step)
-            transform = torch.fft.rfft if one_sided else torch.fft.fft
-            spectra[segments, one_sided] = transform(pieces[:, None])
-        bins.append(take(spectra[segments, one_sided], group.low, group.width))
-    return bins
+class Spectra:
+    """One way to cut the signal into segments, and the groups that read them.
 
+    Attributes:
+        members: The indices of those groups.
+        bins: The length of a spectrum: only its positive half, if that is all they read.
+    """
 
-def scatter(groups: Sequence[Group], bins: Sequence[Tensor], period: int) -> Tensor:
-    """The adjoint of `gather`."""
-    spectra: dict[tuple[Segments, bool], Tensor] = {}
-    for group, values in zip(groups, bins, strict=True):
-        size, one_sided = group.segments.size, _one_sided(group)
-        spectrum = wrap(values[:, 0], group.low, size // 2 + 1 if one_sided else size)
-        earlier = spectra.get((group.segments, one_sided))
-        spectra[group.segments, one_sided] = spectrum if earlier is None else earlier + spectrum
-    x = bins[0].real.new_zeros(())
-    for ((start, size, step, _), one_sided), spectrum in spectra.items():
-        if one_sided:  # irfft counts every bin twice, but for DC and Nyquist.
-            twice, last = 2 * spectrum.real[..., :: max(size // 2, 1)], (size + 1) // 2
-            ends = twice[..., :1], spectrum[..., 1:last], twice[..., 1 : 2 - size % 2]
+    def __init__(self, segments: Segments, groups: Sequence[Group]) -> None:
+        self.segments = segments
+        self.members = [i for i, group in enumerate(groups) if group.segments == segments]
+        own, half = [groups[i] for i in self.members], segments.size // 2 + 1
+        self._one_sided = all(group.low + group.width <= half for group in own)
+        self.bins = half if self._one_sided else segments.size
+        # Leave room for a few rows at once.
+        self._weight = max(segments.size, *(4 * (g.points or g.width + g.keep) for g in own))
+
+    def chunks(self, batch: int, most: int) -> Iterator[tuple[slice, range]]:
+        """Signals and segments to work on together, for blocks of `most` complex numbers."""
+        number, fit = self.segments.number, max(1, most // self._weight)
+        for items in even_slices(batch, max(1, fit // number)):
+            for span in even_slices(number, fit):
+                yield items, range(number)[span]
+
+    def transform(self, x: Tensor, extension: Extension, span: range) -> Tensor:
+        """(batch, length) to (batch, 1, segments, bins)."""
+        start, size, step, _ = self.segments
+        pieces = extension.take(x, start + span.start * step, (len(span) - 1) * step + size)
+        pieces = pieces[:, None] if len(span) == 1 else pieces.unfold(-1, size, step)
+        if 0 in pieces.stride():  # Some versions of MKL refuse an expanded tensor.
+            pieces = pieces.contiguous()
+        return (torch.fft.rfft if self._one_sided else torch.fft.fft)(pieces)[:, None]
+
+    def add_adjoint(
+        self, total: Tensor, spectra: Tensor, extension: Extension, span: range
+    ) -> None:
+        """Add the adjoint of `transform` to `total`."""
+        start, size, step, _ = self.segments
+        if self._one_sided:  # irfft counts every bin twice, but for DC and Nyquist.
+            twice, last = 2 * spectra.real[..., :: max(size // 2, 1)], (size + 1) // 2
+            ends = twice[..., :1], spectra[..., 1:last], twice[..., 1 : 2 - size % 2]
             pieces = torch.fft.irfft(torch.cat(ends, -1), n=size, norm="forward") / 2
         else:
-            pieces = torch.fft.ifft(spectrum, norm="forward").real
-        x = x + wrap(overlap_add(pieces, step), start, period)
-    return x
+            pieces = torch.fft.ifft(spectra, norm="forward").real
+        extension.add(total, overlap_add(pieces[:, 0], step), start + span.start * step)
 
 
-def _one_sided(group: Group) -> bool:
-    return group.low + group.width <= group.segments.size // 2 + 1
+def even_slices(total: int, most: int) -> list[slice]:
+    """The fewest equal parts of `total` that are at most `most`."""
+    size = -(-total // -(-total // most))
+    return [slice(start, start + size) for start in range(0, total, size)]

@@ -1,0 +1,148 @@
+"""What can be held without a GPU: its route, its limits, and the ways that torch spreads a model."""
+
+import copy
+
+import pytest
+import torch
+from matplotlib.figure import Figure
+from torch import nn
+
+from benchmarks import device
+from torchcwt import CWT, ICWT, MultirateCWT, Scalogram, Shrinkage, _cache, functional, plot
+from torchcwt._bank import bank
+from torchcwt._engine.torch_backend import costs, plan
+
+from ..helpers import BAND, BOTH, SMALL, error, shake
+
+
+@pytest.mark.slow
+def test_memory_and_operations_keep_their_limits():
+    assert not [line for line, kept in device.lines() if not kept]
+
+
+def test_fixed_layers_never_wait_and_learned_ones_once():
+    cwt = CWT(**BAND)
+    for model in nn.Sequential(cwt, ICWT(cwt)), Scalogram(hop_length=8), CWT(causal=True, **BAND):
+        assert device.count(model, (2, 500)).waits == 0
+    assert device.count(Scalogram(hop_length=8, learn=BOTH), (2, 500)).waits == 1
+
+
+def test_the_workspace_does_not_grow_with_the_batch():
+    layer = CWT(hop_length=16, **BAND)
+    # Beyond the output, all that grows is the gradient of the input.
+    small, large = (device.count(layer, (n, 10**5)).megabytes - 0.4 * n for n in (100, 800))
+    assert large < 1.3 * small
+
+
+@pytest.mark.parametrize("learn", [(), BOTH])
+def test_the_groups_of_a_gpu_give_the_numbers_of_the_cpu(monkeypatch, learn):
+    cwt = shake(CWT(learn=learn, **BAND))
+    x, results = torch.randn(3, 30_000, requires_grad=True), []
+    models = nn.Sequential(cwt, Shrinkage(cwt, noise=0.3), ICWT(cwt)), Scalogram(hop_length=50)
+    for model in *models, *copy.deepcopy(models):
+        if len(results) == 2:
+            monkeypatch.setattr(costs.TorchCosts, "of", lambda _: costs.TorchCosts(5e6, True))
+            monkeypatch.setattr(plan, "_THREAD_BYTES", plan._DEVICE_BYTES)
+        y = model(x)
+        results.append((y, *torch.autograd.grad(y.square().sum(), [x, *model.parameters()])))
+    for cpu, gpu in zip(results[:2], results[2:], strict=True):
+        assert max(map(error, gpu, cpu)) < 2e-5
+
+
+class WithoutFloat64(device.Counter):
+    """Makes `meta` a device like Apple's, which gives back what was last sent to it."""
+
+    def __init__(self, content):
+        super().__init__()
+        self.content, self.sent = content, None
+
+    def __torch_dispatch__(self, func, types, args=(), kwargs=None):
+        waits, result = self.waits, super().__torch_dispatch__(func, types, args, kwargs)
+        if isinstance(result, torch.Tensor) and result.is_meta:
+            assert result.dtype not in (torch.float64, torch.complex128), func
+            if func is torch.ops.aten._to_copy.default and args[0].is_cpu:
+                self.sent = args[0]
+        return self.content.view(result.shape) if self.waits > waits else result
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"causal": True, **BAND},
+        {"causal": True, "learn": BOTH, **SMALL},
+        {"boundary": "edge", **BAND},
+        {"f_min": 0.01, "f_max": 0.32, "voices_per_octave": 1},
+    ],
+    ids=str,
+)
+def test_a_device_without_float64_inverts_delicate_frames_on_the_cpu(monkeypatch, options):
+    monkeypatch.setattr(bank, "WITHOUT_FLOAT64", {"meta"})
+    cwt, x = CWT(**options), torch.randn(1, 300)
+    with torch.no_grad(), WithoutFloat64(cwt(x)) as mode:
+        y = ICWT(cwt)(cwt(x.to("meta")))
+    assert (y.device.type, y.dtype) == ("meta", torch.float32)
+    assert error(mode.sent, x) < 2e-6
+
+
+@pytest.mark.parametrize("options", [{}, {"learn": BOTH}, {"causal": True}, {"signal_length": 40}])
+def test_the_default_device_changes_nothing(options):
+    def run():
+        cwt, inverse, multirate, shrinkage = copy.deepcopy(layers)
+        streams = cwt.stream(), inverse.stream()
+        pieces = streams[1].push(streams[0].push(x)), streams[1].push(streams[0].flush())
+        return (
+            *(cwt.filters(16), cwt.frame_penalty(), cwt.delays, cwt.times(9), *multirate.times(9)),
+            *(cwt.cone_of_influence(400), inverse(cwt(x)), *pieces, streams[1].flush()),
+            torch.tensor(cwt.frame_bounds(16), device="cpu"),
+            shrinkage.calibrate(cwt(x)).thresholds,
+            cwt.wavelet.spectrum(x),
+            torch.from_numpy(functional.cwt(x.numpy(), signal_length=40)),
+            torch.from_numpy(plot.filter_bank(cwt, ax=Figure().subplots()).lines[-1].get_ydata()),
+            torch.from_numpy(
+                plot.scalogram(cwt, cwt(x), ax=Figure().subplots()).collections[0].get_array().data
+            ),
+        )
+
+    cwt, x = CWT(boundary="full", **SMALL, **options), torch.randn(40)
+    layers = cwt, ICWT(cwt), MultirateCWT(), Shrinkage(cwt)
+    expected = run()
+    torch.set_default_device("meta")
+    try:
+        got = run()
+    finally:
+        torch.set_default_device(None)
+    torch.testing.assert_close(got, expected)
+
+
+def replicate(layer):
+    """As `nn.DataParallel` does, which needs CUDA: parameters become plain attributes."""
+    replica = layer._replicate_for_data_parallel()
+    for name, child in layer._modules.items():
+        replica._modules[name] = replicate(child)
+    for name, parameter in layer._parameters.items():
+        setattr(replica, name, parameter.clone())
+    for name, buffer in layer._buffers.items():
+        setattr(replica, name, buffer.clone())
+    return replica
+
+
+@pytest.mark.parametrize("options", [{"learn": BOTH}, {"signal_length": 50}])
+def test_a_replica_is_the_layer(options):
+    cwt, x = shake(CWT(**SMALL, **options)), torch.randn(50)
+    for get in (
+        lambda m: m[0].frequencies,
+        lambda m: m[0].frame_penalty(),
+        lambda m: m[0].filters(8),
+        lambda m: m(x),
+    ):
+        model = nn.Sequential(cwt, Shrinkage(cwt), ICWT(cwt))
+        assert torch.equal(get(replicate(model)), get(model))
+
+
+def test_devices_do_not_evict_one_anothers_plans(monkeypatch):
+    monkeypatch.setattr(_cache, "MOST_BYTES", 0)
+    cache, built = _cache.Cache(), []
+    for _ in range(2):
+        for index in range(8):
+            cache.get(index, lambda key: built.append(key) or torch.zeros(9), f"cuda:{index}")
+    assert built == list(range(8))
