@@ -35,10 +35,10 @@ class Counter(TorchDispatchMode):
     def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         kwargs = kwargs or {}
         given = [t for t in tree_leaves((args, kwargs)) if isinstance(t, Tensor) and t.is_meta]
-        if given and func is torch.ops.aten._to_copy.default:  # noqa: SLF001
-            if kwargs.get("device") == torch.device("cpu"):
-                self.waits += 1
-                return torch.zeros(given[0].shape, dtype=kwargs.get("dtype") or given[0].dtype)
+        to_host = kwargs.get("device") == torch.device("cpu")
+        if given and to_host and func is torch.ops.aten._to_copy.default:  # noqa: SLF001
+            self.waits += 1
+            return torch.zeros(given[0].shape, dtype=kwargs.get("dtype") or given[0].dtype)
         result = func(*args, **kwargs)
         made = [t for t in tree_leaves(result) if isinstance(t, Tensor) and t.is_meta]
         self.operations += bool(made) and not func.is_view

@@ -5,6 +5,7 @@ import pytest
 import torch
 
 from benchmarks import accuracy
+from torchcwt._engine.native import kernel
 
 from . import reference as reference_module
 
@@ -17,6 +18,15 @@ if "PYTEST_XDIST_WORKER" in os.environ:
 @pytest.fixture(autouse=True)
 def _seeded():
     torch.manual_seed(0)
+
+
+@pytest.fixture(params=["torch", "native"])
+def backend(request, monkeypatch):
+    if request.param == "torch":
+        monkeypatch.setattr(kernel, "CHOSEN", None)
+    elif kernel.CHOSEN is None:
+        pytest.skip("needs the kernel")
+    return request.param
 
 
 @pytest.fixture(scope="session")

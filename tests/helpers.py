@@ -50,7 +50,7 @@ def plain(layer):
 
     def request(*args):
         length, target, _ = usual(*args)
-        return Request(length, target._replace(batch=0), None if layer.learn else ())
+        return Request(length, target._replace(batch=0, native=False), None if layer.learn else ())
 
     analysis.request = request
     return twin
@@ -70,3 +70,18 @@ def is_solved(name, boundary):
 def tolerance(dtype, solved):
     table = {torch.float64: (1e-12, 1e-10), torch.float32: (2e-6, 2e-5)}
     return table[dtype][solved]
+
+
+def value_and_gradients(layer, x):
+    """The output, and for a fixed pattern the gradients in the signal and in any parameters."""
+    y = layer(x := x.detach().requires_grad_())
+    y = torch.cat([band.flatten(-2) for band in y], -1) if isinstance(y, tuple) else y
+    pattern = torch.sin(torch.arange(y.numel(), dtype=torch.float64) ** 2).view(y.shape)
+    pattern = (pattern * (1 + 2j if y.is_complex() else 1)).to(y.dtype)
+    return y, *torch.autograd.grad(y, [x, *layer.parameters()], pattern)
+
+
+def groups_of(layer, x):
+    """How a fixed layer computes a batch like `x`."""
+    analysis = layer._operator.analysis
+    return analysis.filters(analysis.request(x, x.shape[-1], ())).plan.groups

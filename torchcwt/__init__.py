@@ -1,6 +1,7 @@
 """The continuous wavelet transform and its exact inverse as PyTorch layers."""
 
 from . import _released, functional
+from ._engine.backends import backend
 from ._layers.cwt import CWT
 from ._layers.icwt import ICWT
 from ._layers.loss import ScalogramLoss
@@ -28,6 +29,7 @@ __all__ = [
     "Shrinkage",
     "Stream",
     "Wavelet",
+    "backend",
     "functional",
 ]
 

@@ -1,7 +1,7 @@
 """Constants that are built once per length, dtype and device."""
 
 import threading
-from collections import OrderedDict
+from collections import Counter, OrderedDict
 from collections.abc import Callable, Hashable
 from typing import Any, Generic, TypeVar
 
@@ -11,7 +11,6 @@ _Key = TypeVar("_Key", bound=Hashable)
 _Value = TypeVar("_Value")
 
 MOST_BYTES = 2**25
-_MOST_ENTRIES = 32
 _ALWAYS_KEPT = 3  # What one round trip can need at once, however large.
 
 
@@ -22,18 +21,20 @@ class Cache(Generic[_Key, _Value]):
     that the replicas of `nn.DataParallel` do not evict one another's entries.
     """
 
-    def __init__(self) -> None:
+    def __init__(self, most_entries: int = 32) -> None:
+        self._most_entries = most_entries
         self._devices: dict[Hashable, OrderedDict[_Key, tuple[_Value, int]]] = {}
+        self._sizes: Counter[Hashable] = Counter()
         self._pinned: dict[_Key, _Value] = {}
         self._lock = threading.Lock()
 
     def __reduce__(self) -> tuple[type, tuple[Any, ...]]:
-        return Cache, ()
+        return Cache, (self._most_entries,)
 
     @property
     def nbytes(self) -> int:
         """Of what may be evicted."""
-        return sum(map(_total, self._devices.values()))
+        return self._sizes.total()
 
     def get(self, key: _Key, build: Callable[[_Key], _Value], device: Hashable = None) -> _Value:
         """Return `build(key)`, which is called outside the caller's torch modes, and only once."""
@@ -46,11 +47,13 @@ class Cache(Generic[_Key, _Value]):
                 return entry[0]
         value = isolated(lambda: build(key))
         with self._lock:
-            entries[key] = value, getattr(value, "nbytes", 0)
+            entry = value, getattr(value, "nbytes", 0)
+            if entries.setdefault(key, entry) is entry:  # Another thread may have been quicker.
+                self._sizes[device] += entry[1]
             while len(entries) > _ALWAYS_KEPT and (
-                _total(entries) > MOST_BYTES or len(entries) > _MOST_ENTRIES
+                self._sizes[device] > MOST_BYTES or len(entries) > self._most_entries
             ):
-                entries.popitem(last=False)
+                self._sizes[device] -= entries.popitem(last=False)[1][1]
         return value
 
     def pin(self, key: _Key, build: Callable[[_Key], _Value]) -> _Value:
@@ -58,7 +61,3 @@ class Cache(Generic[_Key, _Value]):
         if (value := self._pinned.get(key)) is None:
             value = self._pinned.setdefault(key, isolated(lambda: build(key)))
         return value
-
-
-def _total(entries: OrderedDict[Any, tuple[Any, int]]) -> int:
-    return sum(size for _, size in entries.values())

@@ -67,7 +67,7 @@ def floating(name: str, x: Tensor) -> Tensor:
             f"{name} is a {type(x).__name__}, not a tensor; convert it with torch.as_tensor, "
             "or call torchcwt.functional"
         )
-    if x.dtype in (torch.float64, torch.complex128):
+    if x.dtype in (torch.float32, torch.float64, torch.complex128):
         return x
     return x.to(torch.complex64 if x.is_complex() else torch.float32)
 

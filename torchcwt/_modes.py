@@ -28,6 +28,11 @@ def transforming() -> bool:
     return active or forward_ad._current_level >= 0  # noqa: SLF001
 
 
+def intercepted() -> bool:
+    """Whether a dispatch mode, such as that of fake tensors, expects to see every operation."""
+    return bool(torch._C._len_torch_dispatch_stack())  # noqa: SLF001
+
+
 def differentiating(tensors: Iterable[Tensor]) -> bool:
     """Whether anything follows a computation on `tensors` for its derivatives."""
     return (torch.is_grad_enabled() and any(t.requires_grad for t in tensors)) or transforming()

@@ -6,64 +6,83 @@ import torch
 
 from torchcwt import CWT, ICWT, MultirateCWT, Scalogram
 from torchcwt._engine import planner
-from torchcwt._engine.torch_backend import costs
+from torchcwt._engine.native import kernel
+from torchcwt._engine.native.costs import NativeCosts
 from torchcwt._engine.torch_backend import plan as torch_plan
+from torchcwt._engine.torch_backend.costs import TorchCosts
 
-from ..helpers import BOUNDARIES, FAMILIES, error, plain, randn, worst
+from ..helpers import (
+    BOUNDARIES,
+    FAMILIES,
+    error,
+    groups_of,
+    plain,
+    randn,
+    value_and_gradients,
+    worst,
+)
 
 STRATEGIES = {
     "whole period": lambda group: group.segments.start == 0 and group.points,
     "segments": lambda group: group.segments.number > 1,
     "padded": lambda group: group.segments.number == 1 and group.segments.start < 0,
+    "interpolated": lambda group: group.factor > 1,
+    "interpolated segments": lambda group: group.factor > 1 and group.segments.number > 1,
     "chirp": lambda group: not group.points,
     "cropped": lambda group: group.cropped,
 }
 
 
+def forget_plans():
+    planner._cheapest.cache_clear()
+    planner._lay_out.cache_clear()
+
+
 @pytest.fixture
 def prefer(monkeypatch):
-    """Make the planner take a strategy wherever it can, and return the groups it then chose."""
+    """Make the planner take a strategy wherever it can."""
 
     def install(strategy):
-        cost, plan, chosen = costs.TorchCosts.nanoseconds, planner.groups_for, []
-        scale = lambda group: 1e-6 if STRATEGIES[strategy](group) else 1  # noqa: E731
-        price = lambda self, group, *rest: cost(self, group, *rest) * scale(group)  # noqa: E731
-        monkeypatch.setattr(costs.TorchCosts, "nanoseconds", price)
-        monkeypatch.setattr(torch_plan, "groups_for", lambda *a: chosen.extend(r := plan(*a)) or r)
-        planner._cheapest.cache_clear()
-        return chosen
+        for model in TorchCosts, NativeCosts:
+
+            def price(self, group, *rest, usual=model.nanoseconds):
+                return usual(self, group, *rest) * (1e-6 if STRATEGIES[strategy](group) else 1)
+
+            monkeypatch.setattr(model, "nanoseconds", price)
+        forget_plans()
 
     yield install
-    planner._cheapest.cache_clear()
-
-
-def value_and_gradient(layer, x):
-    x = x.clone().requires_grad_()
-    y = layer(x)
-    y = torch.cat([band.flatten(-2) for band in y], -1) if isinstance(y, tuple) else y
-    pattern = torch.sin(torch.arange(y.numel(), dtype=torch.float64) ** 2).view(y.shape)
-    return y, torch.autograd.grad(y, x, (pattern * (1 + 2j if y.is_complex() else 1)).to(y.dtype))[
-        0
-    ]
+    forget_plans()
 
 
 @pytest.mark.parametrize("strategy", STRATEGIES)
 @pytest.mark.parametrize("name", ["morlet", "ricker"])
 @pytest.mark.parametrize("hop", [1, 3])
-def test_each_strategy(prefer, monkeypatch, strategy, name, hop):
+def test_each_strategy(backend, prefer, monkeypatch, strategy, name, hop):
+    if backend == "torch" and "interpolated" in strategy:
+        pytest.skip("only the kernel interpolates")
     monkeypatch.setattr(torch_plan, "_THREAD_BYTES", 2**16)
     x = randn(3, 100 if strategy == "cropped" else 5003)
     layer = CWT(name, f_min=0.002, f_max=0.4, n_scales=16, boundary="zero", hop_length=hop)
-    expected = value_and_gradient(plain(layer), x)
-    chosen = prefer(strategy)
-    got = value_and_gradient(layer, x.float())
+    expected = value_and_gradients(plain(layer), x)
+    prefer(strategy)
+    assert max(map(error, value_and_gradients(layer, x.float()), expected)) < 1e-6
+    assert max(map(error, value_and_gradients(layer, x), expected)) < 1e-13
+    chosen = groups_of(layer, x.float())
     assert any(map(STRATEGIES[strategy], chosen)) or (strategy, hop) == ("whole period", 3)
-    assert max(map(error, got, expected)) < 1e-6
-    assert max(map(error, value_and_gradient(layer, x), expected)) < 1e-13
+
+
+def test_similar_lengths_share_the_filters_of_their_short_rows(backend):
+    layer = Scalogram(hop_length=32, f_min=0.01, f_max=0.2)
+    layer(torch.randn(10_007))
+    known = layer._operator.analysis._groups.nbytes
+    x = randn(10_103)
+    assert error(layer(x.float()), plain(layer)(x)) < 2e-6
+    assert layer._operator.analysis._groups.nbytes == known > 0
 
 
 @pytest.mark.parametrize("seed", range(60))
-def test_random_layers(seed):
+def test_random_layers(backend, seed):
     rng = np.random.default_rng(seed)
     top = rng.uniform(0.02, 0.5)
     options = {
@@ -81,9 +100,9 @@ def test_random_layers(seed):
         lambda: MultirateCWT(**options),
     ][seed % 4]()
     x = randn(rng.choice([1, 4]), int(np.exp(rng.uniform(3, 9.5))))
-    expected = value_and_gradient(plain(layer), x)
-    assert max(map(error, value_and_gradient(layer, x), expected)) < 1e-13
-    assert max(map(error, value_and_gradient(layer, x.float()), expected)) < 2e-6
+    expected = value_and_gradients(plain(layer), x)
+    assert max(map(error, value_and_gradients(layer, x), expected)) < 1e-13
+    assert max(map(error, value_and_gradients(layer, x.float()), expected)) < 2e-6
 
 
 @pytest.mark.parametrize("name", FAMILIES)
@@ -100,6 +119,7 @@ def test_a_hop_is_slicing(name, boundary):
 
 
 def test_reduced_forms_never_hold_the_full_rate(monkeypatch):
+    monkeypatch.setattr(kernel, "CHOSEN", None)
     x, options, points = torch.randn(16_001), {"f_min": 0.003, "f_max": 0.1, "n_scales": 64}, []
     ifft = torch.fft.ifft
     layers = (
@@ -118,7 +138,7 @@ def test_reduced_forms_never_hold_the_full_rate(monkeypatch):
         points.clear()
 
 
-def test_a_large_output_is_right_in_every_row():
+def test_a_large_output_is_right_in_every_row(backend):
     cwt, x = (
         CWT(sample_rate=16000, f_min=50, f_max=5000, n_scales=96, boundary="periodic"),
         randn(2, 16000),

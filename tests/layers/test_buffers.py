@@ -7,6 +7,7 @@ import pytest
 import torch
 from torch import nn
 from torch.func import functional_call, stack_module_state, vmap
+from torch.utils.flop_counter import FlopCounterMode
 
 from torchcwt import CWT, ICWT, MultirateCWT, Scalogram, _cache
 
@@ -80,3 +81,10 @@ def test_an_ensemble_maps_over_them():
     layers, x = [Scalogram(signal_length=50, hop_length=4) for _ in "ab"], torch.randn(50)
     results = vmap(lambda b: functional_call(layers[0], b, x))(stack_module_state(layers)[1])
     assert error(results, layers[0](x).expand(2, -1, -1)) < 1e-6
+
+
+def test_another_backend_does_not_read_them():
+    cwt, x = CWT(signal_length=1024, boundary="periodic"), torch.randn(1024)
+    with FlopCounterMode(display=False):  # The kernel leaves a dispatch mode to torch.
+        counted = cwt(x)
+    assert error(counted, cwt(x)) < 1e-6

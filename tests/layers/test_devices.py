@@ -1,4 +1,4 @@
-"""What can be held without a GPU: its route, its limits, and the ways that torch spreads a model."""
+"""What can be held without a GPU: its route, its limits, and replicas."""
 
 import copy
 
@@ -10,6 +10,7 @@ from torch import nn
 from benchmarks import device
 from torchcwt import CWT, ICWT, MultirateCWT, Scalogram, Shrinkage, _cache, functional, plot
 from torchcwt._bank import bank
+from torchcwt._engine.native import kernel
 from torchcwt._engine.torch_backend import costs, plan
 
 from ..helpers import BAND, BOTH, SMALL, error, shake
@@ -36,12 +37,13 @@ def test_the_workspace_does_not_grow_with_the_batch():
 
 @pytest.mark.parametrize("learn", [(), BOTH])
 def test_the_groups_of_a_gpu_give_the_numbers_of_the_cpu(monkeypatch, learn):
+    monkeypatch.setattr(kernel, "CHOSEN", None)
     cwt = shake(CWT(learn=learn, **BAND))
     x, results = torch.randn(3, 30_000, requires_grad=True), []
     models = nn.Sequential(cwt, Shrinkage(cwt, noise=0.3), ICWT(cwt)), Scalogram(hop_length=50)
     for model in *models, *copy.deepcopy(models):
         if len(results) == 2:
-            monkeypatch.setattr(costs.TorchCosts, "of", lambda _: costs.TorchCosts(5e6, True))
+            monkeypatch.setattr(costs.TorchCosts, "of", lambda _: costs.TorchCosts(5e6, True, 0))
             monkeypatch.setattr(plan, "_THREAD_BYTES", plan._DEVICE_BYTES)
         y = model(x)
         results.append((y, *torch.autograd.grad(y.square().sum(), [x, *model.parameters()])))

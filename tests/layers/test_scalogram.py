@@ -8,7 +8,7 @@ from torchcwt import CWT, Scalogram
 from torchcwt._engine import planner
 from torchcwt._operator import analysis
 
-from ..helpers import BAND, BOUNDARIES, FAMILIES, error, randn, worst
+from ..helpers import BAND, BOUNDARIES, FAMILIES, error, groups_of, randn, worst
 
 
 def definition(reference, x, wavelet, hop, boundary, **options):
@@ -80,18 +80,14 @@ def test_a_click_counts_the_same_wherever_it_falls():
 
 @pytest.mark.parametrize("boundary", BOUNDARIES)
 @pytest.mark.parametrize("hop", [1, 160])
-def test_long_recordings_in_blocks_equal_one_go(monkeypatch, boundary, hop):
+def test_long_recordings_in_blocks_equal_one_go(backend, monkeypatch, boundary, hop):
     layer = Scalogram(hop_length=hop, boundary=boundary, f_min=0.01, f_max=0.35, n_scales=4)
     x = torch.randn(300_001, requires_grad=True)
     expected = layer(x)
     monkeypatch.setattr(analysis, "_LONG", 2**12)
     monkeypatch.setattr(planner, "_LONG", 2**12)
-    planner._cheapest.cache_clear()
     got = (layer := copy.deepcopy(layer))(x)
-    ours = layer._operator.analysis
-    assert all(
-        g.segments.number > 1 for g in ours.filters(ours.request(x[None], len(x), ())).plan.groups
-    )
+    assert all(group.segments.number > 1 for group in groups_of(layer, x[None]))
     assert worst(got, expected) < 1e-4
     ends = [0, 1, -2, -1]
     torch.testing.assert_close(got[:, ends], expected[:, ends], rtol=1e-3, atol=1e-9)

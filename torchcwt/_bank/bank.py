@@ -39,6 +39,7 @@ class Bank:
         self.initial = design.rows(torch.from_numpy(design.centres), torch.from_numpy(design.steps))
         self._learners: Cache[torch.device, learning.Learner] = Cache()
         self._taps: Cache[torch.device, causal_rows.LearnedTaps] = Cache()
+        self._extents: Cache[tuple[Cell | None, float, bool], Extents] = Cache()
         self._limits = {name: learning.limits(design, name) for name in learn}
         self._compensation: Cache[tuple[Any, ...], Bins] = Cache()
         self._check_gains()
@@ -66,14 +67,23 @@ class Bank:
             return parameters
         return torch.stack([*parameters]).cpu().unbind()
 
-    def rows(self, parameters: Sequence[Tensor], device: torch.device | None = None) -> Rows:
-        """The rows now. Learned ones are on `device`, which by default is their parameters'."""
+    def rows(
+        self,
+        parameters: Sequence[Tensor],
+        device: torch.device | None = None,
+        *,
+        filled: bool = True,
+    ) -> Rows:
+        """The rows now. Learned ones are on `device`, which by default is their parameters'.
+
+        Without `filled`, the residual row is not needed, and nor is the frame function.
+        """
         if not self.learn:
             return self.initial
         home = with_float64(parameters[0].device)
         learner = self._learners.get(home, lambda d: learning.Learner(self.design, self.learn, d))
         with default_device(home):
-            rows = learner.rows([p.to(home) for p in parameters])
+            rows = learner.rows([p.to(home) for p in parameters], filled)
         rows = rows.to(device := with_float64(device or home))
         if not self.causal:
             return rows
@@ -103,7 +113,10 @@ class Bank:
 
     def extents(self, cell: Cell | None, tolerance: float, *, timed: bool = True) -> Extents:
         if not self.causal:
-            return extents(self.design, cell, tolerance, timed=timed)
+            return self._extents.get(
+                (cell, tolerance, timed),
+                lambda _: extents(self.design, cell, tolerance, timed=timed),
+            )
         zeros = np.zeros(len(self._lengths))
         return Extents(zeros, zeros + 1, np.array(self._lengths) - 1.0, zeros, zeros == 0)
 
@@ -132,9 +145,9 @@ class Bank:
             return self._compensation.get((*where, whole, padded), build, device)
         return build()
 
-    def is_tiled(self, bins: Bins) -> bool:
+    def is_tiled(self, row: int) -> bool:
         """Whether `Tiles` can stand in for `response`, to evaluate many learned rows at once."""
-        return bool(self.learn) and not self.causal and bins.compensation is None
+        return bool(self.learn) and not self.causal and self.design.kind(row) == "wavelet"
 
     def response(self, rows: Rows, bins: Bins) -> Tensor:
         """The filters on `bins`; for a real row, twice the positive half."""
@@ -150,6 +163,11 @@ class Bank:
             coverage = (rows.coverage + filling(rows.coverage).square()).detach()
         place = self.design.grid_start + self.design.grid_step * int(coverage.argmin())
         return float(coverage.max() / coverage.min()), math.exp(place)
+
+    @cached_property
+    def initial_high(self) -> np.ndarray:
+        """The top of each row's band before any training, in cycles per sample."""
+        return self.extents((), TAIL).high
 
     @cached_property
     def initial_condition(self) -> tuple[float, float]:

@@ -32,7 +32,13 @@ def extents(design: Design, cell: Cell | None, tolerance: float, *, timed: bool 
     """The `unbounded` extents, once the filters are cut at Nyquist."""
     low, high, behind, ahead, compact = unbounded(design, cell, tolerance, timed=timed)
     if not design.padded:
-        return Extents(low.clip(max=0.5), high.clip(max=0.5), behind, ahead, compact & (high < 0.5))
+        uncut = high < 0.5
+        # The residual filter is even, so all that Nyquist leaves in it is a kink, as small as what
+        # the top rows still take there. The tails of that are 50 times smaller again.
+        if timed and not design.minimum_phase:
+            top = design.profile.band("scaling", math.sqrt(40 * tolerance))[1]
+            uncut[0] = top * design.edge["residual"] < math.pi
+        return Extents(low.clip(max=0.5), high.clip(max=0.5), behind, ahead, compact & uncut)
     blended = high > 1 - BLEND_EDGE
     ringing = blended * BLEND * math.sqrt(-2 * math.log(tolerance))
     low = np.where(blended, low.clip(max=0.999 - BLEND_EDGE), low)

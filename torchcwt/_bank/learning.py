@@ -42,7 +42,7 @@ class Learner:
         ranges = np.stack([limits(design, name) for name in learn], 1)
         self._learn, (self._low, self._high) = learn, torch.from_numpy(ranges).to(device)
 
-    def rows(self, parameters: Sequence[Tensor]) -> Rows:
+    def rows(self, parameters: Sequence[Tensor], filled: bool) -> Rows:
         design, centre, formulas = self._design, self._centre, self._design.profile.formulas
         values, low, high = torch.stack([*parameters]).double(), self._low, self._high
         values = torch.where(
@@ -60,6 +60,8 @@ class Learner:
             height = sizes[:, sizes.shape[1] // 2]
             width, energy = self._rule @ (sizes / height[:, None]).square().T
             rows = design.rows(centre, self._steps, shape, (peak, height, width, energy))
+        if not filled:
+            return rows
         coverage = design.coverage(rows, *self._grid)
         return rows._replace(
             coverage=coverage, fill=design.edge_gain["residual"] * filling(coverage)

@@ -5,6 +5,7 @@ hundreds of small operations, so the rows' bins are laid end to end instead, in 
 """
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import torch
 import torch.nn.functional as F
@@ -13,65 +14,84 @@ from torch import Tensor
 from .design import Bins, Design, Rows
 
 
-class Tiles:
-    """Each row of each of some `Bins` fills whole tiles, with zeros around it.
+class Strip(NamedTuple):
+    """The tiles that some `Bins` lie in, which are the same for each of its rows.
 
-    Args:
-        aligned: Start each row at a bin that is a multiple of `size`, and not at its first.
+    Attributes:
+        rows: Which of the wavelet rows those are.
+        first: The index of its first tile in the whole FFT.
+        sides: (2, tiles, size): frequencies, and the cut at Nyquist. A second pair is for the
+            bins past Nyquist, if any fold back.
+        factors: (tiles, size, 2): two numbers for each bin, for the caller's own use.
+    """
+
+    rows: Tensor
+    first: int
+    sides: Tensor
+    factors: Tensor
+
+    @classmethod
+    def of(cls, bins: Bins, factors: Tensor, size: int) -> "Strip":
+        around = bins.low % size, -(bins.low + bins.width) % size
+        sides = [(bins.omega[: bins.width], bins.window[: bins.width])]
+        if len(bins.omega) > bins.width:
+            sides.append((bins.folded(bins.omega, 1.0), bins.folded(bins.window)))
+        padded = [t for o, w in sides for t in (F.pad(o, around, value=1.0), F.pad(w, around))]
+        return cls(
+            torch.arange(bins.start - 1, bins.stop - 1, device=bins.omega.device),
+            bins.low // size,
+            torch.stack(padded).unflatten(1, (-1, size)),
+            F.pad(factors, (0, 0, *around)).view(-1, size, 2),
+        )
+
+    @property
+    def nbytes(self) -> int:
+        return self.sides.nbytes + self.factors.nbytes
+
+
+class Tiles:
+    """Every row of some strips, end to end.
 
     Attributes:
         row: For each tile, which of the wavelet rows it belongs to.
     """
 
-    def __init__(
-        self, design: Design, parts: Sequence[Bins], size: int, *, aligned: bool = False
-    ) -> None:
-        self._design, self._parts, self._size = design, parts, size
-        self._before = [bins.low % size if aligned else 0 for bins in parts]
-        self._counts = [-(-(b.width + n) // size) for b, n in zip(parts, self._before, strict=True)]
-        rows = [torch.arange(b.start - 1, b.stop - 1, device=b.omega.device) for b in parts]
-        self.row = torch.cat(list(map(torch.repeat_interleave, rows, self._counts)))
-        self._omega = self.spread([bins.omega[: bins.width] for bins in parts], 1.0)
-        self._window = self.spread([bins.window[: bins.width] for bins in parts])
-        self._image = None
-        if any(len(bins.omega) > bins.width for bins in parts):
-            omega = self.spread([bins.folded(bins.omega, 1.0) for bins in parts], 1.0)
-            self._image = omega, self.spread([bins.folded(bins.window) for bins in parts])
-
-    @property
-    def nbytes(self) -> int:
-        return self._omega.nbytes * (4 if self._image else 2)
-
-    def spread(self, per_bin: Sequence[Tensor], fill: float = 0.0) -> Tensor:
-        """From one value for each bin of each part, to all tiles: (tiles, size)."""
-        pieces = []
-        for i, (bins, values) in enumerate(zip(self._parts, per_bin, strict=True)):
-            after = self._counts[i] * self._size - self._before[i] - bins.width
-            padded = F.pad(values, (self._before[i], after), value=fill)
-            pieces.append(padded.repeat(bins.stop - bins.start))
-        return torch.cat(pieces).view(-1, self._size)
+    def __init__(self, design: Design, strips: Sequence[Strip]) -> None:
+        self._design, self._strips = design, strips
+        self._counts = [(len(strip.rows), len(strip.factors)) for strip in strips]
+        lengths = [tiles for rows, tiles in self._counts for _ in range(rows)]
+        rows = torch.cat([strip.rows for strip in strips])
+        repeats = torch.tensor(lengths).to(rows.device)
+        self.row = rows.repeat_interleave(repeats, output_size=sum(lengths))
+        self.factors = self._repeat([strip.factors for strip in strips], 0)
+        count = max(len(strip.sides) for strip in strips)
+        self._sides = self._repeat([_with_image(strip.sides, count) for strip in strips], 1)
+        self.nbytes = self._sides.nbytes + self.factors.nbytes
 
     def places(self) -> Tensor:
-        """For each aligned tile, which tile of the whole FFT it is."""
-        return torch.cat(
-            [
-                (torch.arange(count, device=self.row.device) + bins.low // self._size).repeat(
-                    bins.stop - bins.start
-                )
-                for bins, count in zip(self._parts, self._counts, strict=True)
-            ]
-        )
+        """For each tile, which tile of the whole FFT it is."""
+        places = [torch.arange(len(s.factors)) + s.first for s in self._strips]
+        return self._repeat(places, 0).to(self.row.device)
 
     def response(self, rows: Rows) -> Tensor:
         """`Design.response` on all tiles."""
-        values = self._design.wavelets(rows, self.row, self._omega) * self._window
-        if self._image is None:
+        omega, window, *image = self._sides.unbind()
+        values = self._design.wavelets(rows, self.row, omega) * window
+        if not image:
             return values
-        omega, window = self._image
-        return values + self._design.wavelets(rows, self.row, omega).conj() * window
+        return values + self._design.wavelets(rows, self.row, image[0]).conj() * image[1]
 
     def split(self, tiles: Tensor) -> list[Tensor]:
-        """Views of the parts, each (rows, bins)."""
-        rows = [bins.stop - bins.start for bins in self._parts]
-        pieces = tiles.split([n * count for n, count in zip(rows, self._counts, strict=True)])
-        return [piece.view(n, -1, *piece.shape[2:]) for piece, n in zip(pieces, rows, strict=True)]
+        """(tiles, size, 2) to a view (rows, bins, 2) for each strip."""
+        pieces = tiles.split([rows * count for rows, count in self._counts])
+        return [p.view(rows, -1, 2) for p, (rows, _) in zip(pieces, self._counts, strict=True)]
+
+    def _repeat(self, parts: Sequence[Tensor], axis: int) -> Tensor:
+        pairs = zip(parts, self._counts, strict=True)
+        return torch.cat([part for part, (rows, _) in pairs for _ in range(rows)], axis)
+
+
+def _with_image(sides: Tensor, count: int) -> Tensor:
+    if len(sides) == count:
+        return sides
+    return torch.cat([sides, sides[:1], torch.zeros_like(sides[1:])])

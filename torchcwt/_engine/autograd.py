@@ -24,6 +24,8 @@ def analyse(
     plan: Plan, extension: Extension, filters: Sequence[Tensor], x: Tensor
 ) -> Sequence[Tensor]:
     """Signals (batch, length) to the outputs, each (batch, rows, columns)."""
+    if not differentiating([x, *filters]):  # For a short signal, the rest would cost as much again.
+        return plan.analyse(x, extension, filters)
     return _gradients(plan, extension, "c", {"x": [x], "h": filters})["c"]
 
 

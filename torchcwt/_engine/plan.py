@@ -2,12 +2,15 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
+from functools import cached_property, lru_cache
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from .._modes import isolated
 from .extension import Extension
-from .task import Band, Group, Task
+from .task import Group, Task
 
 
 class Plan(ABC):
@@ -24,14 +27,41 @@ class Plan(ABC):
         for band in (group.band for group in groups):
             self.shapes[band.output][0] += band.rows
             self.shapes[band.output][1] = band.shifts.columns
-        bands = {group.band.output: group.band for group in groups}
-        self.windows = [self._window(band) for band in bands.values()] if task.hop else []
+
+    @cached_property
+    def windows(self) -> list[Tensor]:
+        """For each output, the rising and the falling half of the pooling window: (2, rate)."""
+        (dtype, device, *_), hop = self.task.target, self.task.hop
+        spacings = {group.band.output: group.band.shifts.spacing for group in self.groups}
+        halves = (hann(int(hop / spacing)).reshape(2, -1) for spacing in spacings.values())
+        return isolated(lambda: [torch.tensor(h, dtype=dtype).to(device) for h in halves])
 
     @property
     def frames(self) -> int:
         """Of the pooled power. The outputs span one hop more."""
         shifts = self.groups[0].band.shifts
-        return int(shifts.columns * shifts.spacing / self.task.hop) - 1
+        return (
+            shifts.columns
+            * shifts.spacing.numerator
+            // (shifts.spacing.denominator * self.task.hop)
+            - 1
+        )
+
+    @cached_property
+    def unpooled(self) -> "Plan":
+        """For the same filters, the plan that gives the rows which this one pools."""
+        groups = []
+        for group in self.groups:
+            shifts, segments, keep = group.band.shifts, group.segments, group.keep
+            if segments.number > 1:
+                keep = int(segments.step / shifts.spacing)
+                segments = segments._replace(number=-(-shifts.columns // keep))
+            groups.append(group._replace(segments=segments, keep=keep, columns=keep))
+        return isolated(lambda: self.regrouped(self.task._replace(hop=0), groups))
+
+    @abstractmethod
+    def regrouped(self, task: Task, groups: Sequence[Group]) -> "Plan":
+        """A plan of this backend, for groups that are laid out already."""
 
     @abstractmethod
     def twiddle(self, group: Group) -> Tensor:
@@ -39,7 +69,7 @@ class Plan(ABC):
 
     @abstractmethod
     def analyse(self, x: Tensor, extension: Extension, filters: Sequence[Tensor]) -> list[Tensor]:
-        """The outputs for the extended signals."""
+        """The outputs for the extended signals, if the task pools nothing."""
 
     @abstractmethod
     def adjoints(
@@ -77,8 +107,8 @@ class Plan(ABC):
             used[band.output] += band.rows
         return views
 
-    def _window(self, band: Band) -> Tensor:
-        """The rising and the falling half of the pooling window: (2, points per hop)."""
-        rate, (dtype, device, _) = int(self.task.hop / band.shifts.spacing), self.task.target
-        halves = torch.hann_window(2 * rate, dtype=torch.float64).view(2, rate) / rate
-        return halves.to(dtype).to(device)
+
+@lru_cache(maxsize=64)
+def hann(rate: int) -> np.ndarray:
+    """The pooling window, at `rate` points per hop. It adds up to 1."""
+    return np.sin(np.arange(2 * rate) * (np.pi / (2 * rate))) ** 2 / rate

@@ -12,9 +12,11 @@ from typing import NamedTuple
 
 from scipy.fft import next_fast_len
 
-from .task import Band, Group, Segments, Task
+from .task import Band, Group, Segments, Shifts, Task
 
 _SEGMENT_POINTS = (256, 512, 1024, 2048, 4096)
+_FACTORS = (4, 8, 16, 32, 64)
+_LEARNED_GROUP = 100e3  # The cost of a learned group, whatever its size.
 _LONG = 2**19  # A longer period is always cut into segments where it can be, to bound the memory.
 
 
@@ -22,6 +24,15 @@ class Costs(ABC):
     """What a backend can do, and at what price. Equal models must compare equal."""
 
     segmented = True
+    learned_bin = 60.0  # The cost of evaluating and differentiating one value of a filter.
+    taps = 0  # Of the kernel that interpolates narrow rows, if the backend has one.
+
+    @abstractmethod
+    def fast_count(self, least: int, samples: int, points: int) -> int:
+        """The next number that makes a fast FFT size, times `samples` and times `points`."""
+
+    @abstractmethod
+    def is_fast(self, size: int) -> bool: ...
 
     @abstractmethod
     def nanoseconds(self, group: Group, batch: int, paid: bool) -> float:
@@ -29,12 +40,14 @@ class Costs(ABC):
 
 
 class _Problem(NamedTuple):
-    """The part of a `Task` that all its bands share."""
+    """The part of a `Task` that all its bands share. A period of 0 is one that no band needs."""
 
     period: int
     occupied: int
+    long: bool
     batch: int
     hop: int
+    learned: bool
     costs: Costs
 
 
@@ -60,14 +73,62 @@ def bins_of(band: Band, size: int) -> tuple[int, int]:
 
 
 def groups_for(task: Task, costs: Costs) -> Sequence[Group]:
-    """Lay out all rows, joining neighbours wherever one group is cheaper than two."""
-    problem = _Problem(task.period, task.occupied, task.target.batch or 8, task.hop, costs)
-    period = Segments(0, task.period, task.period, 1)
+    """Lay out all rows.
+
+    Rows that are short beside the signal need no FFT of its period. If that has an awkward size,
+    they are laid out for a length that is rounded up, so that similar lengths share their groups.
+    """
+    batch, long = task.target.batch or 8, task.period > _LONG
+    problem = _Problem(task.period, task.occupied, long, batch, task.hop, task.learned, costs)
+    if costs.is_fast(task.period) or task.target.traced:
+        return _lay_out(task.bands, problem)
+    short = [band for band in task.bands if band.behind + band.ahead < task.occupied]
+    others = tuple(band for band in task.bands if band.behind + band.ahead >= task.occupied)
+    rounded = tuple(_rounded(band, task.hop) for band in short)
+    shifts = {band.output: band.shifts for band in short}
+    groups = [
+        _shortened(group, shifts[group.band.output], task.hop)
+        for group in _lay_out(rounded, problem._replace(period=0, occupied=0))
+    ]
+    return sorted([*groups, *_lay_out(others, problem)], key=lambda group: group.band.start)
+
+
+def _rate(band: Band, hop: int) -> int:
+    """Points per hop, or 1 if nothing is pooled."""
+    spacing = band.shifts.spacing
+    return hop * spacing.denominator // spacing.numerator if hop else 1
+
+
+def _rounded(band: Band, hop: int) -> Band:
+    """With its columns, or its hops, rounded up to one of eight steps in an octave."""
+    rate = _rate(band, hop)
+    count = band.shifts.columns // rate
+    step = 1 << max(count.bit_length() - 4, 0)
+    return band._replace(shifts=band.shifts._replace(columns=-(-count // step) * step * rate))
+
+
+def _shortened(group: Group, shifts: Shifts, hop: int) -> Group:
+    """Undo `_rounded`."""
+    band, rate = group.band._replace(shifts=shifts), _rate(group.band, hop)
+    wanted = shifts.columns // rate - bool(hop)
+    spare = max(group.columns - wanted, 0)
+    return group._replace(
+        band=band,
+        segments=group.segments._replace(number=-(-wanted // group.columns)),
+        keep=group.keep - spare * rate // group.factor,
+        columns=group.columns - spare,
+    )
+
+
+@lru_cache(maxsize=256)
+def _lay_out(bands: tuple[Band, ...], problem: _Problem) -> tuple[Group, ...]:
+    """Join neighbours wherever one group is cheaper than two."""
+    period = Segments(0, problem.period, problem.period, 1)
     # Segments that are transformed anyway cost nothing. Those of the low rows suit the others too.
-    paid = frozenset([period] if any(math.isinf(band.behind) for band in task.bands) else [])
+    paid = frozenset([period] if any(math.isinf(band.behind) for band in bands) else [])
     groups: list[Group] = []
     last_cost = 0.0
-    for band in reversed(task.bands):
+    for band in reversed(bands):
         with_last = paid | {groups[-1].segments} if groups else paid
         cost, group = _cheapest(band, problem, with_last)
         both = _join(band, groups[-1].band) if groups else None
@@ -77,11 +138,11 @@ def groups_for(task: Task, costs: Costs) -> Sequence[Group]:
         else:
             groups.append(group)
             last_cost, paid = cost, with_last
-    return groups[::-1]
+    return tuple(groups[::-1])
 
 
 def _join(a: Band, b: Band) -> Band | None:
-    if (a.kind, a.output) != (b.kind, b.output):
+    if (a.kind, a.output, a.stop) != (b.kind, b.output, b.start):
         return None
     return a._replace(
         stop=b.stop,
@@ -94,56 +155,92 @@ def _join(a: Band, b: Band) -> Band | None:
 
 @lru_cache(maxsize=4096)
 def _cheapest(band: Band, problem: _Problem, paid: frozenset[Segments]) -> tuple[float, Group]:
-    options = list(_options(band, problem, paid))
-    if problem.period > _LONG:
+    options = [g for f in _factors(band, problem) for g in _options(band, problem, f, paid)]
+    if problem.long:
         options = [group for group in options if group.segments.number > 1] or options
     price = problem.costs.nanoseconds
-    priced = ((price(group, problem.batch, group.segments in paid), group) for group in options)
+    priced = [(price(group, problem.batch, group.segments in paid), group) for group in options]
+    if problem.learned:  # Cropping such a filter would cost more than it saves.
+        per_bin = problem.costs.learned_bin * band.rows
+        priced = [
+            (cost + per_bin * g.stride + _LEARNED_GROUP, g) for cost, g in priced if not g.cropped
+        ]
     return min(priced, key=itemgetter(0))
 
 
-def _options(band: Band, problem: _Problem, paid: frozenset[Segments]) -> Iterator[Group]:
-    first, spacing, wanted = band.shifts
+def _factors(band: Band, problem: _Problem) -> list[int]:
+    """The kernel is real, and needs the frequencies from -high to high oversampled twice."""
+    if problem.hop or not problem.costs.taps:
+        return [1]
+    room = 4 * band.high * float(band.shifts.spacing)
+    return [1, *[factor for factor in _FACTORS if factor * room <= 1][-2:]]
+
+
+def _options(
+    band: Band, problem: _Problem, factor: int, paid: frozenset[Segments]
+) -> Iterator[Group]:
+    (first, spacing, wanted), costs, rate = band.shifts, problem.costs, _rate(band, problem.hop)
+    # The last `extra` points of a segment give no columns of their own.
+    extra, total = (rate, wanted // rate - 1) if problem.hop else (0, wanted)
+    if factor > 1:
+        spacing, extra = spacing * factor, costs.taps - 1
+        first, wanted = first - (costs.taps // 2 - 1) * spacing, -(-wanted // factor) + extra
     # Every `samples` of the signal hold exactly `points` of the result.
     samples, points = spacing.numerator, spacing.denominator
-    span = math.ceil((wanted - 1) * spacing) + 1
+    span = -(-(wanted - 1) * samples // points) + 1
 
-    def group(
-        segments: Segments, keep: int, *, chirp: bool = False, cropped: bool = False
-    ) -> Group:
-        size = segments.size
+    def group(segments: Segments, *, chirp: bool = False, cropped: bool = False) -> Group:
+        size, keep, columns = segments.size, wanted, total
+        if segments.number > 1:
+            step = segments.step // samples * points
+            keep, columns = step + extra, step * factor // rate
         bins = bins_of(band._replace(low=0, high=1) if cropped else band, size)
-        n = 0 if chirp else size // samples * points
-        return Group(band, segments, *bins, n, keep, 1, first - segments.start, cropped)
+        n, offset = 0 if chirp else size // samples * points, first - segments.start
+        return Group(band, segments, *bins, n, keep, columns, factor, offset, cropped)
 
-    period = Segments(0, problem.period, problem.period, 1)
-    if problem.period % samples == 0:
-        yield group(period, wanted)
-    yield group(period, wanted, chirp=True)
+    def enough(least: int) -> int:
+        return samples * costs.fast_count(-(-least // samples), samples, points)
 
-    size = samples * fast_length(-(-(problem.occupied + span) // samples), points)
-    if band.shifts.whole and size < problem.period:
-        yield group(Segments(0, size, size, 1), wanted, cropped=True)
+    if problem.period:
+        period = Segments(0, problem.period, problem.period, 1)
+        if problem.period % samples == 0:
+            yield group(period)
+        yield group(period, chirp=True)
+        size = enough(problem.occupied + span)
+        if factor == 1 and band.shifts.whole and size < problem.period:
+            yield group(Segments(0, size, size, 1), cropped=True)
 
     if math.isinf(band.behind + band.ahead):
         return
-    start = math.floor(first) - math.ceil(band.behind)
-    overlap = math.ceil(first - start) + math.ceil(band.ahead)
-    size = samples * fast_length(-(-(span + overlap) // samples), points)
-    yield group(Segments(start, size, size, 1), wanted)
-    for segments in sorted(paid):
-        fits = segments.start <= start and start + span + overlap <= segments.start + segments.size
-        if fits and segments.number == 1 and segments.size % samples == 0:
-            yield group(segments, wanted)
-    if not problem.costs.segmented:
-        return
-    if problem.hop:  # A segment is pooled on its own, so it holds whole hops.
-        samples, points = problem.hop, int(problem.hop / spacing)
-    lost = -(-overlap // samples)
-    least = 2 ** math.ceil(math.log2(max(4 * lost, 1)))
-    choices = {max(least, 2 ** int(math.log2(max(n // points, 1)))) for n in _SEGMENT_POINTS}
-    for units in sorted(choices):
-        keep = (units - lost) * points
-        if keep < wanted:
-            step, number = (units - lost) * samples, -(-wanted // keep)
-            yield group(Segments(start, units * samples, step, number), keep)
+    slack = 0 if factor == 1 else math.ceil(spacing)  # Undoing the kernel lengthens a filter.
+    start = math.floor(first) - math.ceil(band.behind) - slack
+    overlap = math.ceil(first - start) + math.ceil(band.ahead) + slack
+    size = enough(span + overlap)
+    yield group(Segments(start, size, size, 1))
+    size = costs.fast_count(span + overlap, 1, 1)
+    yield group(Segments(start, size, size, 1), chirp=True)
+
+    # Segments follow one another by whole units, which for pooling are hops.
+    unit, per_unit = (problem.hop, rate) if problem.hop else (samples, points)
+    tail = overlap + -(-extra * samples // points)
+
+    def cut(start: int, size: int, step: int) -> Segments:
+        return Segments(start, size, step, -(-(wanted - extra) // (step // unit * per_unit)))
+
+    for other in sorted(paid):
+        room = other.start + other.size - start
+        if other.start > start or other.size % samples:
+            continue
+        if other.number == 1:
+            if span + overlap <= room:
+                yield group(other)
+        elif other.step % unit == 0 and other.step + tail <= room and other == cut(*other[:3]):
+            yield group(other)
+
+    lost = -(-tail // unit)
+    least = costs.fast_count(1 << (max(4 * lost, 1) - 1).bit_length(), unit, per_unit)
+    choices = {max(least, 1 << max(n // per_unit, 1).bit_length() - 1) for n in _SEGMENT_POINTS}
+    for units in sorted(choices) if costs.segmented else ():
+        segments = cut(start, units * unit, (units - lost) * unit)
+        if segments.number > 1:
+            yield group(segments)

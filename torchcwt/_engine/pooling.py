@@ -16,7 +16,7 @@ from .plan import Plan
 def power(plan: Plan, extension: Extension, filters: Sequence[Tensor], x: Tensor) -> Tensor:
     """Signals (batch, length) to (batch, rows, frames)."""
     if plan.task.target.traced or transforming():
-        return pool(plan, analyse(plan, extension, filters, x))
+        return pool(plan, analyse(plan.unpooled, extension, filters, x))
     if differentiating([x, *filters]):
         return _Power.apply(plan, extension, x, *filters)
     return plan.power(x, extension, filters)
@@ -54,7 +54,9 @@ class _Power(torch.autograd.Function):
         wanted = ctx.needs_input_grad[2], any(ctx.needs_input_grad[3:])
         if torch.is_grad_enabled() or transforming():  # This pass is itself differentiated.
             pull = torch.func.vjp(
-                lambda x, filters: pool(plan, analyse(plan, extension, filters, x)), x, filters
+                lambda x, filters: pool(plan, analyse(plan.unpooled, extension, filters, x)),
+                x,
+                filters,
             )[1]
             for_x, for_filters = pull(grads[0])
             return None, None, for_x, *for_filters

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import torch
 
-TILE = 16  # Stored filters are a multiple of this long.
+TILE = 16  # Stored filters start and end at multiples of this many bins.
 
 
 class Shifts(NamedTuple):
@@ -51,6 +51,7 @@ class Target(NamedTuple):
     dtype: torch.dtype
     device: torch.device
     batch: int  # The batch size to tune for, roughly, or 0 for a tracer.
+    native: bool = False  # Whether the C++ kernel may be used.
 
     @property
     def traced(self) -> bool:
@@ -66,6 +67,7 @@ class Task(NamedTuple):
     target: Target
     complex_output: bool
     hop: int  # If not 0, power is pooled into frames this many samples apart.
+    learned: bool  # Whether the filters are evaluated and differentiated at every call.
 
 
 class Segments(NamedTuple):
@@ -85,12 +87,18 @@ class Group(NamedTuple):
     low: int  # The filters are given on `width` bins of a segment, from bin `low`.
     width: int
     points: int  # Size of the inverse FFT of a segment. 0 asks for the chirp z-transform.
-    keep: int  # How many of its first points are wanted.
+    keep: int  # How many of its first points are needed...
+    columns: int  # ...to give this many columns of the output, or frames.
     factor: int  # Columns interpolated per point.
     offset: Fraction  # Time of the first point, from the start of its segment.
     cropped: bool  # The filters lose the lags that cannot meet the signal, to fit the segment.
 
     @property
     def stride(self) -> int:
-        """The length of a stored filter: `width`, and then zeros."""
-        return -(-self.width // TILE) * TILE
+        """The length of a stored filter: the whole tiles that its bins lie in."""
+        return -(-(self.low % TILE + self.width) // TILE) * TILE
+
+    @property
+    def bins(self) -> slice:
+        """Where the `width` bins lie in a stored filter. Around them are zeros."""
+        return slice(self.low % TILE, self.low % TILE + self.width)

@@ -1,8 +1,8 @@
 """The forward transform of a batch of real signals."""
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -13,7 +13,7 @@ from .._bank.design import TAIL, Rows
 from .._bank.extents import Cell
 from .._cache import Cache
 from .._engine import autograd, pooling
-from .._engine.backends import plan_for
+from .._engine.backends import has_native, native_suits, plan_for
 from .._engine.plan import Plan
 from .._engine.task import Band, Shifts, Target, Task
 from .._modes import same_size_only, tracing
@@ -44,6 +44,7 @@ class Analysis:
     ) -> None:
         self.bank, self.axis, self.rows, self.usual_length = bank, axis, rows, usual_length
         self._filters: Cache[Request, Filters] = Cache()
+        self._groups: Cache[Hashable, Any] = Cache(most_entries=512)
 
     @cached_property
     def of_windows(self) -> "Analysis":
@@ -64,7 +65,7 @@ class Analysis:
             return autograd.analyse(plan, extension, values, x)
         if not paired:
             return [pooling.power(plan, extension, values, x)]
-        halves = (output.chunk(2) for output in autograd.analyse(plan, extension, values, x))
+        halves = (c.chunk(2) for c in autograd.analyse(plan.unpooled, extension, values, x))
         return [pooling.pool(plan, [torch.cat([a + 1j * b, a - 1j * b]) for a, b in halves])]
 
     def gradients(
@@ -97,7 +98,14 @@ class Analysis:
         batch = 1 if len(like) < 3 else _USUAL_BATCH if len(like) < 24 else 64
         if length == self.usual_length or device.type != "cpu":
             batch = _USUAL_BATCH
-        return Request(length, Target(dtype, device, batch), self.bank.cell(state))
+        return Request(
+            length, Target(dtype, device, batch, native_suits(like)), self.bank.cell(state)
+        )
+
+    def usual_request(self, dtype: torch.dtype, device: torch.device) -> Request:
+        """The one whose filters a layer keeps as buffers."""
+        target = Target(dtype, device, _USUAL_BATCH, has_native(device))
+        return Request(self.usual_length or 0, target, ())
 
     def is_usual(self, request: Request) -> bool:
         return request.length == self.usual_length and request.cell == ()
@@ -107,9 +115,12 @@ class Analysis:
             return self._filters.pin(request, self._plan)
         return self._filters.get(request, self._plan, request.target.device)
 
-    def values(self, request: Request, rows: Rows, state: Sequence[Tensor]) -> Sequence[Tensor]:
-        buffers = state if self.is_usual(request) and not request.target.traced else ()
-        return self.filters(request).values(rows, buffers)
+    def evaluate(
+        self, request: Request, rows: Rows, state: Sequence[Tensor]
+    ) -> tuple[Filters, Sequence[Tensor]]:
+        """The filters, and their values now."""
+        filters = self.filters(request)
+        return filters, filters.values(rows, state)
 
     def outputs(self, length: int, rows: range, cell: Cell | None) -> list[tuple[range, Shifts]]:
         """The rows and the shifts of each of the engine's outputs."""
@@ -133,23 +144,25 @@ class Analysis:
     ) -> tuple[Plan, Sequence[Tensor]]:
         state = self.bank.on_host(state)
         request = self.request(x, length, state)
-        return self.filters(request).plan, self.values(
-            request, self.bank.rows(state, x.device), state
-        )
+        rows = self.bank.rows(state, x.device, filled=self.rows.start == 0)
+        filters, values = self.evaluate(request, rows, state)
+        return filters.plan, values
 
     def _plan(self, request: Request) -> Filters:
         bank, extension = self.bank, self.axis.extension(request.length)
-        # Cropping a learned filter to the signal would cost more than it saves.
-        whole = bank.learn or isinstance(self.axis, WindowAxis)
         task = Task(
             extension.period,
-            extension.period if whole else extension.occupied,
+            extension.period if isinstance(self.axis, WindowAxis) else extension.occupied,
             self.bands(request, self.rows),
             request.target,
             complex_output=bank.analytic,
             hop=self.axis.sampling.hop,
+            learned=bool(bank.learn),
         )
-        return (LearnedFilters if bank.learn else FixedFilters)(bank, plan_for(task))
+        if bank.learn:
+            return LearnedFilters(bank, plan_for(task), self._groups)
+        buffered = request == self.usual_request(*request.target[:2])
+        return FixedFilters(bank, plan_for(task), None if buffered else self._groups)
 
 
 def pull_back(

@@ -3,7 +3,7 @@
 import math
 import operator
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Sequence
+from collections.abc import Hashable, Iterator, Sequence
 from itertools import groupby
 
 import numpy as np
@@ -14,7 +14,8 @@ from torch import Tensor
 from .._bank.bank import CPU, Bank, with_float64
 from .._bank.design import Bins, Rows
 from .._bank.extents import Extents
-from .._bank.tiles import Tiles
+from .._bank.tiles import Strip, Tiles
+from .._cache import Cache
 from .._cyclic import take, wrap
 from .._engine.plan import Plan
 from .._engine.planner import bins_of
@@ -47,27 +48,41 @@ class Filters(ABC):
 
 
 class FixedFilters(Filters):
-    """Precomputed, in one real tensor for each kind of row. A layer may keep those as buffers."""
+    """Precomputed.
 
-    def __init__(self, bank: Bank, plan: Plan) -> None:
+    Args:
+        known: The filters of groups that earlier plans had, which other lengths often share.
+            Without it they are kept in `buffers` instead: one real tensor for each kind of row.
+    """
+
+    def __init__(self, bank: Bank, plan: Plan, known: Cache[Hashable, Tensor] | None) -> None:
         super().__init__(plan)
-        dtype, device, _ = plan.task.target
-        self._kinds = [list(run) for _, run in groupby(plan.groups, lambda g: g.band.kind)]
-        sizes = [sum(g.band.rows * g.stride for g in groups) for groups in self._kinds]
-        flat = [torch.zeros(size, 2, dtype=dtype) for size in sizes]
-        for group, values in zip(plan.groups, self._views(flat), strict=True):
-            _precompute(bank, plan, group, values)
-        flat = [tensor.to(device) for tensor in flat]
-        self._values, self.nbytes = self._views(flat), sum(tensor.nbytes for tensor in flat)
-        # DDP writes to buffers at each forward. Autograd does not notice that through `data`.
-        self.buffers = [tensor.data for tensor in flat]
+        device = plan.task.target.device
+
+        def values(group: Group) -> Tensor:
+            if known is None or group.cropped or group.segments.size == plan.task.period:
+                return _precompute(bank, plan, group).to(device)
+            return known.get(
+                _recipe(plan, group), lambda _: _precompute(bank, plan, group).to(device), device
+            )
+
+        self._values = [values(group) for group in plan.groups]
+        self.nbytes = sum(tensor.nbytes for tensor in self._values)
+        self.buffers: list[Tensor] = []
+        if known is None:
+            self._kinds = [list(run) for _, run in groupby(plan.groups, lambda g: g.band.kind)]
+            parts = (torch.view_as_real(tensor).flatten(0, 1) for tensor in self._values)
+            flat = [torch.cat([next(parts) for _ in groups]) for groups in self._kinds]
+            self._values = self._views(flat)
+            # DDP writes to buffers at each forward. Autograd does not notice that through `data`.
+            self.buffers = [tensor.data for tensor in flat]
 
     def values(self, rows: Rows, state: Sequence[Tensor]) -> Sequence[Tensor]:
         """`state` may be copies of `buffers`, as in a replica, and then those are used."""
-        if all(map(operator.is_, state, self.buffers)):
+        if all(map(operator.is_, state, self.buffers)):  # Also if there are none.
             return self._values
         kinds = ([(t.shape, t.dtype, t.device) for t in ts] for ts in (state, self.buffers))
-        if operator.ne(*kinds):  # The layer is not where the signal is.
+        if operator.ne(*kinds):  # They are for another dtype or device.
             return self._values
         return self._views(state if transforming() else [tensor.data for tensor in state])
 
@@ -80,32 +95,39 @@ class FixedFilters(Filters):
 
 
 class LearnedFilters(Filters):
-    """Evaluated from the rows at each call."""
+    """Evaluated from the rows at each call.
 
-    def __init__(self, bank: Bank, plan: Plan) -> None:
+    Args:
+        known: The strips of groups that earlier plans had. Most steps of training change the plan,
+            but only in a few groups.
+    """
+
+    def __init__(self, bank: Bank, plan: Plan, known: Cache[Hashable, Strip]) -> None:
         super().__init__(plan)
-        (dtype, device, _), self._bank = plan.task.target, bank
-        home = with_float64(device)
-        parts = [bins_for(bank, g.band, g.segments.size, home) for g in plan.groups]
-        twiddles = [plan.twiddle(group).to(dtype.to_complex()).to(device) for group in plan.groups]
-        tiled = [i for i, bins in enumerate(parts) if bank.is_tiled(bins)]
-        self._first_tiled, self._tiles = (tiled or [0])[0], None
-        self._single = [
-            pair for i, pair in enumerate(zip(parts, twiddles, strict=True)) if i not in tiled
-        ]
+        (dtype, device, *_), self._bank = plan.task.target, bank
+
+        def parts(group: Group) -> tuple[Bins, Tensor]:
+            bins = bins_for(bank, group.band, group.segments.size, with_float64(device))
+            return bins, torch.view_as_real(plan.twiddle(group)).to(dtype).to(device)
+
+        def strip(group: Group) -> Strip:
+            return known.get(_recipe(plan, group), lambda _: Strip.of(*parts(group), TILE), device)
+
+        tiled = [group for group in plan.groups if bank.is_tiled(group.band.start)]
+        self._single = [parts(g) for g in plan.groups if not bank.is_tiled(g.band.start)]
+        self._first_tiled = plan.groups.index(tiled[0]) if tiled else 0
+        self._tiles = Tiles(bank.design, [*map(strip, tiled)]) if tiled else None
         self.nbytes = sum(5 * twiddle.nbytes for _, twiddle in self._single)
-        if tiled:
-            self._tiles = Tiles(bank.design, [parts[i] for i in tiled], TILE)
-            self._twiddle = self._tiles.spread([twiddles[i] for i in tiled])
-            self.nbytes += self._tiles.nbytes + self._twiddle.nbytes
+        self.nbytes += self._tiles.nbytes if self._tiles else 0
 
     def values(self, rows: Rows, state: Sequence[Tensor]) -> Sequence[Tensor]:
         filters = []
         for bins, twiddle in self._single:
             product = _times(self._bank.response(rows, bins), twiddle)
-            filters.append(F.pad(product, (0, 0, 0, -bins.width % TILE)))
+            around = bins.low % TILE, -(bins.low + bins.width) % TILE
+            filters.append(F.pad(product, (0, 0, *around)))
         if self._tiles is not None:
-            tiled = self._tiles.split(_times(self._tiles.response(rows), self._twiddle))
+            tiled = self._tiles.split(_times(self._tiles.response(rows), self._tiles.factors))
             filters[self._first_tiled : self._first_tiled] = tiled
         return [torch.view_as_complex(parts) for parts in filters]
 
@@ -117,6 +139,10 @@ def bands_of(
     low, high, behind, ahead, compact = extents
     behind, ahead = np.where(compact, behind, math.inf), np.where(compact, ahead, math.inf)
     levels = np.floor([2 * np.log2(high), np.log2(behind + ahead + 1)]).T.tolist()
+    if bank.learn and not bank.causal:  # Rows keep their company until they have gone far.
+        start = 2 * np.log2(np.pad(bank.design.centres, 1, "edge"))
+        moved = np.round(np.log2(high / np.minimum(bank.initial_high, 0.5)))
+        levels = np.stack([np.floor(start), moved, compact]).T.tolist()
     bands = []
     for output, (rows, shifts) in enumerate(outputs):
         for (kind, _), run in groupby(rows, lambda r: ((r > 0) + (r > bank.count), levels[r])):
@@ -141,27 +167,36 @@ def in_chunks(bins: Bins) -> Iterator[Bins]:
 
 
 def _times(values: Tensor, twiddle: Tensor) -> Tensor:
-    """Their product in real and imaginary parts, which is all that ONNX can cast or split."""
+    """Their product. It and `twiddle` are in real pairs, which is all that ONNX can cast."""
     parts = torch.view_as_real(values) if values.is_complex() else values[..., None]
-    factor = torch.view_as_real(twiddle)
-    parts = parts.to(factor.dtype).to(factor.device)
+    parts = parts.to(twiddle.dtype).to(twiddle.device)
     if values.is_complex():
-        return torch.view_as_real(torch.view_as_complex(parts) * twiddle)
-    return parts * factor
+        return torch.view_as_real(torch.view_as_complex(parts) * torch.view_as_complex(twiddle))
+    return parts * twiddle
 
 
-def _precompute(bank: Bank, plan: Plan, group: Group, out: Tensor) -> None:
+def _recipe(plan: Plan, group: Group) -> Hashable:
+    """All that a group's filters depend on, unless they are cropped."""
+    (start, stop, *_, shifts), dtype = group.band, plan.task.target.dtype
+    bins = group.segments.size, group.low, group.width, group.points
+    times = *shifts.spacing.as_integer_ratio(), *group.offset.as_integer_ratio(), group.factor
+    return type(plan), dtype, start, stop, shifts.whole, *bins, *times
+
+
+def _precompute(bank: Bank, plan: Plan, group: Group) -> Tensor:
     band, twiddle = group.band, plan.twiddle(group)
+    out = torch.zeros(band.rows, group.stride, dtype=plan.task.target.dtype.to_complex())
     size = plan.task.period if group.cropped else group.segments.size
     for bins in in_chunks(bins_for(bank, band, size, CPU)):
         values = bank.response(bank.initial, bins)
         if group.cropped:
             values = _crop(values, bins, group, plan.task.occupied)
-        block = out[bins.start - band.start : bins.stop - band.start, : group.width]
+        block = out[bins.start - band.start : bins.stop - band.start, group.bins]
         torch.mul(values, twiddle, out=block)
     # Products with the far tails would be denormal, and so very slow on some processors.
     parts = torch.view_as_real(out)
     torch.hardshrink(parts, 1e-20 * float(bank.initial.height.min()) / size, out=parts)
+    return out
 
 
 def _crop(values: Tensor, bins: Bins, group: Group, occupied: int) -> Tensor:

@@ -1,14 +1,16 @@
 """The frame function S, the weighted sum of the rows' squared filters, and the dual 1 / S."""
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 
 import torch
 from torch import Tensor
 
-from .._bank.bank import CPU, Bank, with_float64
-from .._bank.design import Bins, Rows, squared
-from .._bank.tiles import Tiles
+from .._bank.bank import Bank
+from .._bank.design import Bins, Rows
+from .._bank.tiles import Strip, Tiles
+from .._cache import Cache
 from .._cyclic import reverse, wrap
+from .._engine.planner import bins_of
 from .._engine.task import TILE, Band, Target
 from .filters import bins_for, in_chunks
 
@@ -17,33 +19,41 @@ class FrameFunction:
     """S on the bins of a real FFT of one period."""
 
     def __init__(
-        self, bank: Bank, bands: Sequence[Band], period: int, device: torch.device
+        self,
+        bank: Bank,
+        bands: Sequence[Band],
+        period: int,
+        device: torch.device,
+        known: Cache[Hashable, Strip],
     ) -> None:
+        """`known` has the strips of earlier calls, as for `LearnedFilters`."""
         self._bank, self._period = bank, period
-        self._single, tiled, self._tiles = [], [], None
-        for band in bands:
-            bins = bins_for(bank, band, period, device)
-            shares = _shares(bins, band)
-            if bank.is_tiled(bins):
-                tiled.append((bins, shares))
-            else:
-                self._single += [(chunk, shares) for chunk in in_chunks(bins)]
-        self.nbytes = sum(2 * bins.omega.nbytes for bins, _ in self._single)
-        if tiled:
-            self._tiles = tiles = Tiles(bank.design, [b for b, _ in tiled], TILE, aligned=True)
-            self._places, self._shares = tiles.places(), None
-            if not bank.analytic:
-                self._shares = [tiles.spread([s[i] for _, s in tiled if s]) for i in (0, 1)]
-            self._count = max(-(-(bins.low + bins.width) // TILE) for bins, _ in tiled)
-            self.nbytes += 2 * tiles.nbytes
+
+        def parts(band: Band) -> tuple[Bins, Tensor]:
+            return (bins := bins_for(bank, band, period, device)), _shares(bins, band)
+
+        def strip(band: Band) -> Strip:
+            key = band.start, band.stop, period, *bins_of(band, period), band.shifts.whole
+            return known.get(key, lambda _: Strip.of(*parts(band), TILE), device)
+
+        strips = [strip(band) for band in bands if bank.is_tiled(band.start)]
+        self._single = [parts(band) for band in bands if not bank.is_tiled(band.start)]
+        self.nbytes = sum(3 * shares.nbytes for _, shares in self._single)
+        self._tiles = Tiles(bank.design, strips) if strips else None
+        if self._tiles is not None:
+            self._places = self._tiles.places()
+            self._count = max(strip.first + len(strip.factors) for strip in strips)
+            self.nbytes += self._tiles.nbytes
 
     def __call__(self, rows: Rows) -> Tensor:
         total = rows.weight.new_zeros(())
-        for bins, shares in self._single:
-            power = _power(self._bank.response(rows, bins), shares)
-            total = total + wrap(rows.weight[bins.start : bins.stop] @ power, bins.low, bins.size)
+        for whole, shares in self._single:
+            for bins in in_chunks(whole):
+                power = _power(self._bank.response(rows, bins), shares)
+                weighted = rows.weight[bins.start : bins.stop] @ power
+                total = total + wrap(weighted, bins.low, bins.size)
         if self._tiles is not None:
-            power = _power(self._tiles.response(rows), self._shares)
+            power = _power(self._tiles.response(rows), self._tiles.factors)
             terms = power * rows.weight[1:-1][self._tiles.row, None]
             sums = terms.new_zeros(self._count, TILE).index_add(0, self._places, terms)
             total = total + wrap(sums.flatten(), 0, self._period)
@@ -53,12 +63,10 @@ class FrameFunction:
 class Dual:
     """The rows' weights and 1 / S, precomputed if the bank is fixed."""
 
-    def __init__(self, bank: Bank, bands: Sequence[Band], period: int, target: Target) -> None:
+    def __init__(self, bank: Bank, frame: FrameFunction, target: Target) -> None:
         self._target = target
-        home = with_float64(target.device) if bank.learn else CPU
-        frame = FrameFunction(bank, bands, period, home)
         self._source = frame if bank.learn else self._compute(frame, bank.initial)
-        self.nbytes = frame.nbytes if bank.learn else (period // 2 + 1) * target.dtype.itemsize
+        self.nbytes = frame.nbytes if bank.learn else self.values(bank.initial)[1].nbytes
 
     def values(self, rows: Rows) -> tuple[Tensor, Tensor]:
         if isinstance(self._source, FrameFunction):
@@ -66,24 +74,23 @@ class Dual:
         return self._source
 
     def _compute(self, frame: FrameFunction, rows: Rows) -> tuple[Tensor, Tensor]:
-        dtype, device, _ = self._target
+        dtype, device = self._target[:2]
         return rows.weight.to(dtype).to(device), frame(rows).reciprocal().to(dtype).to(device)
 
 
-def _shares(bins: Bins, band: Band) -> Sequence[Tensor] | None:
-    """For a real row, how much the squares of its filter's real and imaginary parts count.
+def _shares(bins: Bins, band: Band) -> Tensor:
+    """(bins, 2): how much the squares of a filter's real and imaginary parts count.
 
-    The filter is twice the positive half, but DC and Nyquist are their own negatives.
+    A real row's filter is twice the positive half, but DC and Nyquist are their own negatives.
     """
-    if not band.real:
-        return None
-    index = torch.arange(bins.low, bins.low + bins.width, device=bins.omega.device)
-    own = (index == 0) | ((2 * index == bins.size) & (index == index[-1]) & band.shifts.whole)
-    return (1 + own.double()) / 2, (1 - own.double()) / 2
+    shares = torch.full((bins.width, 2), 0.5 if band.real else 1.0, dtype=torch.float64)
+    if band.real and bins.low == 0:
+        shares[0, 0], shares[0, 1] = 1, 0
+    if band.real and 2 * (bins.low + bins.width - 1) == bins.size and band.shifts.whole:
+        shares[-1, 0], shares[-1, 1] = 1, 0
+    return shares.to(bins.omega.device)
 
 
-def _power(values: Tensor, shares: Sequence[Tensor] | None) -> Tensor:
-    if shares is None:
-        return squared(values)
-    power = values.real.square() * shares[0]
-    return power + values.imag.square() * shares[1] if values.is_complex() else power
+def _power(values: Tensor, shares: Tensor) -> Tensor:
+    power = values.real.square() * shares[..., 0]
+    return power + values.imag.square() * shares[..., 1] if values.is_complex() else power

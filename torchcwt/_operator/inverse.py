@@ -1,6 +1,6 @@
 """The inverse: synthesise, then divide by the frame function or solve for the edges."""
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import replace
 
 import torch
@@ -9,6 +9,7 @@ from torch import Tensor
 from .. import _checks
 from .._bank.bank import CPU, with_float64
 from .._bank.design import Rows
+from .._bank.tiles import Strip
 from .._cache import Cache
 from .._engine.autograd import analyse, synthesise
 from .._engine.plan import Plan
@@ -36,6 +37,7 @@ class Inverse:
         # Causal filters hardly see the last samples, and held samples outweigh all others.
         self._stiff = self.solved and (self._bank.causal or self._axis.boundary.delicate)
         self._duals: Cache[Request, Dual] = Cache()
+        self._strips: Cache[Hashable, Strip] = Cache(most_entries=512)
         # Missing rows count as zeros, which keeps the normal equations whole.
         everything = range(self._bank.count + 2)
         whole = analysis.rows == everything
@@ -89,11 +91,9 @@ class Inverse:
 
     def frame_function(self, length: int, rows: range, state: Sequence[Tensor]) -> Tensor:
         """S of some rows, in float64 on the CPU."""
-        bank = self._bank
-        request = Request(length, Target(torch.float64, CPU, 1), bank.cell(state))
+        request = Request(length, Target(torch.float64, CPU, 1), self._bank.cell(state))
         with default_device(CPU):
-            bands, period = self.analysis.bands(request, rows), self._axis.extension(length).period
-            return FrameFunction(bank, bands, period, CPU)(bank.snapshot(state))
+            return self._frame(request, rows, CPU)(self._bank.snapshot(state))
 
     def prepare(self, like: Tensor, length: int) -> None:
         """Precompute the dual of a fixed bank."""
@@ -103,7 +103,7 @@ class Inverse:
         bank, state = self._bank, self._bank.on_host(state)
         rows = bank.rows(state, like.device)
         request = self._request(like, length, state, rows, exact)
-        filters, values = self.analysis.filters(request), self.analysis.values(request, rows, state)
+        filters, values = self.analysis.evaluate(request, rows, state)
         weight, dual = self._dual(request).values(rows)
         step = _Step(self._axis, length, filters.plan, filters.weighted(values, weight))
         if exact:
@@ -111,10 +111,7 @@ class Inverse:
         if exact and self.solved:
             weighted = step.weighted
             if self._complete is not self.analysis:
-                filters, values = (
-                    self._complete.filters(request),
-                    self._complete.values(request, rows, ()),
-                )
+                filters, values = self._complete.evaluate(request, rows, ())
                 weighted = filters.weighted(values, weight)
             step.solve_with(filters.plan, [*values, *weighted])
         return step
@@ -131,17 +128,21 @@ class Inverse:
         else:  # On a device, finding out would be a second wait.
             condition = bank.condition(rows)[0] if request.cell and rows.centre.is_cpu else 1
         if condition > _DELICATE or self._stiff:
-            target = Target(torch.float64, with_float64(like.device), request.target.batch)
+            target = request.target._replace(dtype=torch.float64, device=with_float64(like.device))
             return request._replace(target=target)
         return request
 
+    def _frame(self, request: Request, rows: range, device: torch.device) -> FrameFunction:
+        bands, extension = self.analysis.bands(request, rows), self._axis.extension(request.length)
+        return FrameFunction(self._bank, bands, extension.period, device, self._strips)
+
     def _dual(self, request: Request) -> Dual:
         def build(request: Request) -> Dual:
-            bands = self.analysis.bands(request, self._complete.rows)
-            period = self._axis.extension(request.length).period
-            return Dual(self._bank, bands, period, request.target)
+            home = with_float64(request.target.device) if self._bank.learn else CPU
+            frame = self._frame(request, self._complete.rows, home)
+            return Dual(self._bank, frame, request.target)
 
-        request = request._replace(target=request.target._replace(batch=1))
+        request = request._replace(target=request.target._replace(batch=1, native=False))
         if self.analysis.is_usual(request):
             return self._duals.pin(request, build)
         return self._duals.get(request, build, request.target.device)
@@ -166,7 +167,7 @@ class _Step:
         self._equations = NormalEquations(plan, self._whole, self._divide)
 
     def cast(self, x: Tensor) -> Tensor:
-        dtype, device, _ = self.plan.task.target
+        dtype, device = self.plan.task.target[:2]
         return x.to(device).to(torch.promote_types(x.dtype, dtype))
 
     def columns(self, output: Tensor) -> Tensor:

@@ -6,7 +6,7 @@ ordinary operations instead.
 """
 
 import weakref
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
@@ -58,6 +58,12 @@ def _exporting() -> bool:
 vars(_exporting)["_dynamo_marked_constant"] = True
 
 
+def _operator(signature: str) -> Callable[[Callable[..., Any]], torch.library.CustomOpDef]:
+    """The schemas are written out because torch 2.6 cannot read them from `list[Tensor]`."""
+    name, bracket, rest = signature.partition("(")
+    return torch.library.custom_op(f"torchcwt::{name}", mutates_args=(), schema=bracket + rest)
+
+
 def _plain_analyse(x: Tensor, state: list[Tensor], key: str, paired: bool) -> list[Tensor]:
     return [t.contiguous() for t in _find(key).analysis(x, state, paired)]
 
@@ -68,13 +74,13 @@ def _plain_invert(
     return _find(key)(outputs, length, state, exact).contiguous()
 
 
-@torch.library.custom_op("torchcwt::analyse", mutates_args=())
+@_operator("analyse(Tensor x, Tensor[] state, str key, bool paired) -> Tensor[]")
 def _analyse(x: Tensor, state: list[Tensor], key: str, paired: bool) -> list[Tensor]:
     with ordinary_dispatch(), torch.no_grad():
         return _plain_analyse(x, state, key, paired)
 
 
-@torch.library.custom_op("torchcwt::invert", mutates_args=())
+@_operator("invert(Tensor[] outputs, Tensor[] state, str key, SymInt length, bool exact) -> Tensor")
 def _invert(
     outputs: list[Tensor], state: list[Tensor], key: str, length: int, exact: bool
 ) -> Tensor:
@@ -82,7 +88,10 @@ def _invert(
         return _plain_invert(outputs, state, key, length, exact)
 
 
-@torch.library.custom_op("torchcwt::analyse_adjoint", mutates_args=())
+@_operator(
+    "analyse_adjoint(Tensor[] grads, Tensor? x, Tensor[] state, str key, SymInt length, "
+    "bool paired) -> Tensor[]"
+)
 def _analyse_adjoint(
     grads: list[Tensor], x: Tensor | None, state: list[Tensor], key: str, length: int, paired: bool
 ) -> list[Tensor]:
@@ -92,7 +101,10 @@ def _analyse_adjoint(
         return [t.contiguous() for t in _find(key).analysis.gradients(grads, x, state, paired)]
 
 
-@torch.library.custom_op("torchcwt::invert_adjoint", mutates_args=())
+@_operator(
+    "invert_adjoint(Tensor grad, Tensor[] outputs, Tensor? x, Tensor[] state, str key, "
+    "SymInt[] columns, bool exact) -> Tensor[]"
+)
 def _invert_adjoint(
     grad: Tensor,
     outputs: list[Tensor],

@@ -84,10 +84,11 @@ class Operator:
 
     def buffers(self, like: Tensor) -> dict[str, Tensor]:
         """By their kind of row, the fixed filters for `usual_length` and signals like this."""
-        length = self.analysis.usual_length
-        if length is None or self.bank.learn:
+        if self.analysis.usual_length is None or self.bank.learn:
             return {}
-        filters = self.analysis.filters(self.analysis.request(like, length, ()))
+        filters = self.analysis.filters(
+            self.analysis.usual_request(_checks.real_dtype(like), like.device)
+        )
         assert isinstance(filters, FixedFilters)
         kinds = ("residual", "wavelet", "scaling") if self.compensate else ("wavelet",)
         return dict(zip(kinds, filters.buffers, strict=True))

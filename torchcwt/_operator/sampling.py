@@ -10,6 +10,7 @@ import numpy as np
 
 from .._bank.bank import Bank
 from .._bank.extents import Cell, Extents, extents
+from .._cache import Cache
 from .._engine.planner import fast_length, ladder
 from .._engine.task import Shifts
 from .boundaries import Boundary
@@ -86,13 +87,14 @@ class Pooled(Sampling):
     def __init__(self, bank: Bank, hop: int) -> None:
         super().__init__(Fraction(hop))
         self._bank, self.hop = bank, hop
+        self._known: Cache[Cell | None, list[int]] = Cache()
         self.overhang = (2 * (hop - 1), 0) if bank.causal else (hop - 1, hop - 1)
 
     def outputs(
         self, rows: range, columns: Shifts, period: int, cell: Cell | None
     ) -> list[tuple[range, Shifts]]:
         first, result, start = columns.first - self.overhang[0] - 1, [], rows.start
-        for rate, run in groupby(self._rates(cell)[rows.start : rows.stop]):
+        for rate, run in groupby(self._known.get(cell, self._rates)[rows.start : rows.stop]):
             members = range(start, start := start + len(list(run)))
             points = (columns.columns + 1) * rate
             result.append((members, Shifts(first, Fraction(self.hop, rate), points)))

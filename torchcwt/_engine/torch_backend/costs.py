@@ -14,12 +14,19 @@ class TorchCosts(Costs):
     """Measured on a CPU. Elsewhere a group's overhead is set high, to get a few large groups."""
 
     overhead: float
-    segmented: bool
+    segmented: bool = True
+    learned_bin: float = Costs.learned_bin
 
     @classmethod
     def of(cls, target: Target) -> "TorchCosts":
         on_cpu = target.device.type == "cpu" and not target.traced
-        return cls(100e3 if on_cpu else 5e6, not target.traced)
+        return cls(100e3) if on_cpu else cls(5e6, not target.traced, 0)
+
+    def fast_count(self, least: int, samples: int, points: int) -> int:
+        return fast_length(least, points)
+
+    def is_fast(self, size: int) -> bool:
+        return next_fast_len(size) == size
 
     def nanoseconds(self, group: Group, batch: int, paid: bool) -> float:
         band, segments, width = group.band, group.segments, group.width

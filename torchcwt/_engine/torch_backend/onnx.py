@@ -24,7 +24,7 @@ def analyse(
         if group.segments not in spectra:
             piece = take(x, group.segments.start, group.segments.size)[:, None]
             spectra[group.segments] = _fft(torch.stack([piece, torch.zeros_like(piece)]))
-        bins = _times(take(spectra[group.segments], group.low, group.width), rows)
+        bins = _times(take(spectra[group.segments], group.low, group.width), rows, group.bins)
         if sampler.chirps is None:
             points = take(_fft(wrap(bins, group.low, group.points), inverse=True), 0, group.keep)
         else:
@@ -42,8 +42,8 @@ def _complex(pair: Tensor) -> Tensor:
     return torch.view_as_complex(pair.movedim(0, -1).contiguous())
 
 
-def _times(pair: Tensor, factor: Tensor) -> Tensor:
-    (a, b), (c, d) = pair.unbind(), torch.view_as_real(factor)[..., : pair.shape[-1], :].unbind(-1)
+def _times(pair: Tensor, factor: Tensor, bins: slice = slice(None)) -> Tensor:
+    (a, b), (c, d) = pair.unbind(), torch.view_as_real(factor)[..., bins, :].unbind(-1)
     return torch.stack([a * c - b * d, a * d + b * c])
 
 

@@ -36,11 +36,14 @@ class _Block(NamedTuple):
 class TorchPlan(Plan):
     """The signal goes in chunks of segments, and each chunk in blocks of rows."""
 
-    def __init__(self, task: Task) -> None:
-        super().__init__(task, groups_for(task, TorchCosts.of(task.target)))
+    def __init__(self, task: Task, groups: Sequence[Group] | None = None) -> None:
+        super().__init__(task, groups or groups_for(task, TorchCosts.of(task.target)))
         self._samplers = [Sampler(group, task.target) for group in self.groups]
         cuts = dict.fromkeys(group.segments for group in self.groups)
         self._spectra = [Spectra(segments, self.groups) for segments in cuts]
+
+    def regrouped(self, task: Task, groups: Sequence[Group]) -> Plan:
+        return TorchPlan(task, groups)
 
     def twiddle(self, group: Group) -> Tensor:
         return twiddle(group)
@@ -49,7 +52,7 @@ class TorchPlan(Plan):
         if self.task.target.traced:
             return self._traced(x, extension, filters)
         dtype = x.dtype.to_complex() if self.task.complex_output else x.dtype
-        outputs = [memory.empty((len(x), *shape), dtype, x.device) for shape in self.shapes]
+        outputs = [memory.touched((len(x), *shape), dtype, x.device) for shape in self.shapes]
         views = self.rows_of(outputs)
         for block, points in self._points(x, extension, filters):
             for piece, columns in _pair(points, self._columns(views, block)):
@@ -79,16 +82,13 @@ class TorchPlan(Plan):
         return self._pull_back(load, outputs[0], extension, filters, x, wanted)
 
     def power(self, x: Tensor, extension: Extension, filters: Sequence[Tensor]) -> Tensor:
-        result = x.new_zeros(len(x), sum(rows for rows, _ in self.shapes), self.frames)
+        result = x.new_empty(len(x), sum(rows for rows, _ in self.shapes), self.frames)
         views = result.split([group.band.rows for group in self.groups], 1)
         for block, points in self._points(x, extension, filters):
-            window, first = self._window_and_hop(block)
-            halves = window_halves(points, window).flatten(2, 3)
-            frames = views[block.group][block.items, block.rows]
-            rising = frames[..., first : first + halves.shape[2]]
-            rising += halves[:, :, : rising.shape[-1], 0]
-            falling = frames[..., max(first - 1, 0) : first - 1 + halves.shape[2]]
-            falling += halves[:, :, (first == 0) :, 1][..., : falling.shape[-1]]
+            halves = window_halves(points, self._window_of(block))
+            frames = (halves[..., :-1, 0] + halves[..., 1:, 1]).flatten(2)
+            columns = self._columns(views, block)
+            columns.copy_(frames[..., : columns.shape[-1]])
         return result
 
     def power_adjoints(
@@ -103,15 +103,14 @@ class TorchPlan(Plan):
 
         def spread(block: _Block, bins: Tensor | None) -> Tensor:
             assert bins is not None
-            own = filters[block.group][block.rows, None, : bins.shape[-1]]
+            own = filters[block.group][block.rows, None, self.groups[block.group].bins]
             points = self._samplers[block.group].sample(bins * own)
-            window, first = self._window_and_hop(block)
-            hops = points.shape[2] * points.shape[3] // window.shape[1]
-            frames = views[block.group][block.items, block.rows]
+            frames, count = self._columns(views, block), self.groups[block.group].columns
+            frames = F.pad(frames, (0, len(block.span) * count - frames.shape[-1]))
             # Each hop lies under the falling half of the frame before it, and its own rising half.
-            around = F.pad(frames, (1 - first, first + hops - self.frames)).unfold(-1, 2, 1)
+            around = F.pad(frames.unflatten(-1, (-1, count)), (1, 1)).unfold(-1, 2, 1)
             with no_autocast(around):
-                weights = around @ (2 * window.flip(0))
+                weights = around @ (2 * self._window_of(block).flip(0))
             return points * weights.view(points.shape)
 
         return self._pull_back(spread, grad, extension, filters, x, wanted)
@@ -129,7 +128,7 @@ class TorchPlan(Plan):
                 # Every block writes its bins between the same zeros.
                 zeros = bins.new_zeros(len(bins), blocks[0].rows.stop, len(span), length)
                 for block in blocks:
-                    own = filters[i][block.rows, None, : group.width]
+                    own = filters[i][block.rows, None, group.bins]
                     torch.mul(bins, own, out=zeros[:, : len(own), :, start:stop])
                     yield block, sampler.sample(zeros[:, : len(own)], padded=True)
 
@@ -159,10 +158,10 @@ class TorchPlan(Plan):
                 for block in self._blocks(i, items, span, count):
                     back = self._samplers[i].unsample(gradient(block, bins))
                     if for_filters and bins is not None:
-                        own = for_filters[i][block.rows, : group.width]
+                        own = for_filters[i][block.rows, group.bins]
                         own += (back * bins.conj()).sum((0, 2))
                     if for_x and filters is not None:
-                        own = filters[i][block.rows, None, : group.width]
+                        own = filters[i][block.rows, None, group.bins]
                         add_wrapped(total, (back * own.conj()).sum(1, keepdim=True), group.low)
             if for_x:
                 spectra.add_adjoint(for_x[0][items], total, extension, span)
@@ -178,7 +177,7 @@ class TorchPlan(Plan):
         pieces: list[list[Tensor]] = [[] for _ in self.shapes]
         for group, sampler, own in zip(self.groups, self._samplers, filters, strict=True):
             bins = take(spectra[group.segments], group.low, group.width)
-            columns = sampler.sample(bins * own[:, None, : group.width])[:, :, 0]
+            columns = sampler.sample(bins * own[:, None, group.bins])[:, :, 0]
             if self.task.complex_output and group.band.real:
                 columns = torch.complex(columns, torch.zeros_like(columns))
             pieces[group.band.output].append(columns)
@@ -202,19 +201,16 @@ class TorchPlan(Plan):
 
     def _block_size(self) -> int:
         """In complex numbers."""
-        dtype, device, _ = self.task.target
+        dtype, device = self.task.target[:2]
         size = _THREAD_BYTES * torch.get_num_threads() if device.type == "cpu" else _DEVICE_BYTES
         return size // (2 * dtype.itemsize)
 
     def _columns(self, views: Sequence[Tensor], block: _Block) -> Tensor:
-        keep, span = self.groups[block.group].keep, block.span
-        return views[block.group][block.items, block.rows, span.start * keep : span.stop * keep]
+        count, span = self.groups[block.group].columns, block.span
+        return views[block.group][block.items, block.rows, span.start * count : span.stop * count]
 
-    def _window_and_hop(self, block: _Block) -> tuple[Tensor, int]:
-        """The pooling window of a block, and the first hop that it covers."""
-        group = self.groups[block.group]
-        window = self.windows[group.band.output]
-        return window, block.span.start * group.keep // window.shape[1]
+    def _window_of(self, block: _Block) -> Tensor:
+        return self.windows[self.groups[block.group].band.output]
 
 
 def _pair(segments: Tensor, joined: Tensor) -> Iterator[tuple[Tensor, Tensor]]:

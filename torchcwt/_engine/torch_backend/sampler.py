@@ -1,6 +1,5 @@
 """From the filtered bins of a group of rows to its columns and back, in ordinary operations."""
 
-import math
 from fractions import Fraction
 
 import numpy as np
@@ -8,6 +7,7 @@ import torch
 from torch import Tensor
 
 from ..._cyclic import take, wrap
+from ..phases import phasor, shift
 from ..planner import fast_length
 from ..task import Group, Target
 
@@ -32,8 +32,8 @@ class Sampler:
             # Bluestein: j m = (j^2 + m^2 - (m - j)^2) / 2 makes the sum a convolution.
             rate, size = _chirp_rate(group), fast_length(width + keep - 1)
             lags, columns = np.arange(1 - width, size + 1 - width), np.arange(keep)
-            chirp = np.fft.fft(np.roll(_phasor(-(lags**2), rate), 1 - width), norm="forward")
-            self.chirps = constant(chirp), constant(_phasor(columns * (columns + 2 * low), rate))
+            chirp = np.fft.fft(np.roll(phasor(-(lags**2), rate), 1 - width), norm="forward")
+            self.chirps = constant(chirp), constant(phasor(columns * (columns + 2 * low), rate))
         elif band.real and low + width <= points // 2 + 1:
             # The ends are made real here because CUDA's irfft may not ignore an imaginary part.
             weights = np.full((points // 2 + 1, 2), 0.5)
@@ -84,21 +84,11 @@ class Sampler:
 
 
 def twiddle(group: Group) -> Tensor:
-    bins, size = np.arange(group.low, group.low + group.width), group.segments.size
-    factor = _phasor(bins, group.offset / size) / size
+    factor = shift(group)
     if not group.points:
-        factor *= _phasor((bins - group.low) ** 2, _chirp_rate(group))
+        factor *= phasor(np.arange(group.width) ** 2, _chirp_rate(group))
     return torch.from_numpy(factor)
 
 
 def _chirp_rate(group: Group) -> Fraction:
     return group.band.shifts.spacing / group.segments.size / 2
-
-
-def _phasor(index: np.ndarray, turns: Fraction) -> np.ndarray:
-    """exp(2 pi i index turns). Whole turns are dropped in integers, so no digits are lost."""
-    period = turns.denominator
-    if period == 1:
-        return np.ones(index.shape, complex)
-    angle = (index % period * (turns.numerator % period) % period) * (2 * math.pi / period)
-    return np.exp(1j * angle)

@@ -1,0 +1,41 @@
+"""Builds the optional C++ kernel, once for each instruction set. The rest is in pyproject.toml."""
+
+import platform
+from pathlib import Path
+
+from setuptools import Extension, setup
+from setuptools.command.build_ext import build_ext
+
+SOURCES = Path("torchcwt/_engine/native/src")
+FLAGS = ["-std=c++17", "-O3", "-g0", "-ffp-contract=fast", "-fvisibility=hidden"]
+MODULES: dict[str, list[str]] = {"_simd128": []}
+if platform.machine().lower() in ("x86_64", "amd64"):
+    AVX2 = ["-mavx2", "-mfma", "-mtune=skylake"]  # The generic tuning splits unaligned vectors.
+    MODULES |= {"_avx2": AVX2, "_avx512": [*AVX2, "-mavx512f"]}
+
+
+class OneAtATime(build_ext):
+    """The modules share their source, and so the name of its object file."""
+
+    def build_extensions(self) -> None:
+        self.parallel = None
+        super().build_extensions()
+
+
+setup(
+    ext_modules=[
+        Extension(
+            f"torchcwt._engine.native.{name}",
+            [str(SOURCES / "module.cpp")],
+            depends=[str(header) for header in SOURCES.glob("*.hpp")],
+            define_macros=[("MODULE", name)],
+            extra_compile_args=[*FLAGS, *flags],
+            extra_link_args=["-pthread"],
+            py_limited_api=True,
+            optional=True,
+        )
+        for name, flags in MODULES.items()
+    ],
+    cmdclass={"build_ext": OneAtATime},
+    options={"bdist_wheel": {"py_limited_api": "cp311"}},
+)

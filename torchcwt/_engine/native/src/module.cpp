@@ -1,0 +1,180 @@
+// The Python module. It reads tensors through Python and links to no torch, so one build
+// serves every version.
+//
+// setup.py compiles it once for each instruction set, with MODULE as its name.
+#define Py_LIMITED_API 0x030B0000
+#include <Python.h>
+
+#include <variant>
+
+#include "plan.hpp"
+
+namespace torchcwt {
+namespace {
+
+using AnyPlan = std::variant<Plan<float>, Plan<double>>;
+constexpr char kCapsule[] = "torchcwt plan, " Py_STRINGIFY(MODULE);
+
+struct PythonError {};  // Python's error is set already.
+
+Index integer(PyObject* object) {
+  Index value = PyLong_AsLongLong(object);
+  if (PyErr_Occurred()) throw PythonError();
+  require(value >= -kMost && value <= kMost, "number");
+  return value;
+}
+
+// Of a tuple, which must have `size` items if that is given.
+std::vector<PyObject*> items(PyObject* tuple, Py_ssize_t size = -1) {
+  require(PyTuple_Check(tuple) && (size < 0 || PyTuple_Size(tuple) == size), "tuple");
+  std::vector<PyObject*> result(PyTuple_Size(tuple));
+  for (std::size_t i = 0; i < result.size(); i++) result[i] = PyTuple_GetItem(tuple, i);
+  return result;
+}
+
+std::vector<Index> integers(PyObject* tuple, Py_ssize_t size) {
+  std::vector<Index> result;
+  for (PyObject* item : items(tuple, size)) result.push_back(integer(item));
+  return result;
+}
+
+// Takes over a new reference, and passes on the error that a null one stands for.
+auto owned(PyObject* object) {
+  if (!object) throw PythonError();
+  return std::unique_ptr<PyObject, void (*)(PyObject*)>(object, Py_DecRef);
+}
+
+// The memory of a tensor, or of None, as the tensor itself tells it. The buffer protocol would go
+// through NumPy, after which torch refuses to resize the tensor.
+template <class T> Array<T> array(PyObject* tensor) {
+  if (tensor == Py_None) return {};
+  static PyObject* const names[] = {
+      PyUnicode_InternFromString("is_cpu"), PyUnicode_InternFromString("is_contiguous"),
+      PyUnicode_InternFromString("nbytes"), PyUnicode_InternFromString("data_ptr")};
+  auto read = [=](int i) { return owned(PyObject_GetAttr(tensor, names[i])); };
+  auto call = [=](int i) { return owned(PyObject_CallMethodObjArgs(tensor, names[i], nullptr)); };
+  require(read(0).get() == Py_True && call(1).get() == Py_True, "device or layout");
+  Index bytes = integer(read(2).get());
+  void* data = PyLong_AsVoidPtr(call(3).get());
+  if (PyErr_Occurred()) throw PythonError();
+  require(data && (reinterpret_cast<std::uintptr_t>(data) | bytes) % sizeof(T) == 0, "tensor");
+  return {static_cast<T*>(data), bytes / Index(sizeof(T))};
+}
+
+template <class T> std::vector<Array<T>> arrays(PyObject* tuple) {
+  std::vector<Array<T>> result;
+  for (PyObject* item : items(tuple)) result.push_back(array<T>(item));
+  return result;
+}
+
+class WithoutGil {
+ public:
+  ~WithoutGil() { PyEval_RestoreThread(state_); }
+
+ private:
+  PyThreadState* state_ = PyEval_SaveThread();
+};
+
+// plan(double, pooled, complex_output, cuts, outputs, groups): see native/plan.py.
+PyObject* make_plan(PyObject* args) {
+  std::vector<PyObject*> given = items(args, 6);
+  PlanOptions options{integer(given[1]) != 0, integer(given[2]) != 0, {}, {}, {}};
+  for (PyObject* cut : items(given[3])) {
+    std::vector<Index> n = integers(cut, 4);
+    options.cuts.push_back({n[0], n[1], n[2], n[3]});
+  }
+  for (PyObject* shape : items(given[4])) {
+    std::vector<Index> n = integers(shape, 2);
+    options.outputs.push_back({n[0], n[1]});
+  }
+  for (PyObject* group : items(given[5])) {
+    std::vector<PyObject*> parts = items(group, 2);
+    std::vector<Index> n = integers(parts[0], 12);
+    Array<double> kernel = array<double>(parts[1]);
+    options.groups.push_back({n[0], n[1], n[2], n[3], n[4], n[5], n[6], n[7], n[8], n[9], n[10],
+                              n[11], {kernel.data, kernel.data + kernel.size}});
+  }
+  auto plan = integer(given[0]) ? std::make_unique<AnyPlan>(std::in_place_index<1>, options)
+                                : std::make_unique<AnyPlan>(std::in_place_index<0>, options);
+  PyObject* capsule = PyCapsule_New(plan.get(), kCapsule, [](PyObject* capsule) {
+    delete static_cast<AnyPlan*>(PyCapsule_GetPointer(capsule, kCapsule));
+  });
+  if (capsule) plan.release();
+  return capsule;
+}
+
+Extension make_extension(PyObject* tuple) {
+  std::vector<PyObject*> given = items(tuple, 3);
+  std::vector<Extension::Run> runs;
+  for (PyObject* run : items(given[2])) {
+    std::vector<Index> n = integers(run, 3);
+    runs.push_back({n[0], n[1], n[2]});
+  }
+  return {integer(given[0]), integer(given[1]), runs};
+}
+
+OpenMpParallel openmp = nullptr;
+
+template <class T> void run_plan(const Plan<T>& plan, const std::vector<PyObject*>& given) {
+  Index threads = integer(given[1]);
+  require(threads >= 1, "number of threads");
+  Threads team{int(std::min<Index>(threads, 1024)), openmp};
+  Extension extension = make_extension(given[3]);
+  Call<T> call{integer(given[2]),   extension,           array<T>(given[4]), array<T>(given[7]),
+               arrays<T>(given[6]), arrays<T>(given[5]), arrays<T>(given[8])};
+  WithoutGil released;
+  plan.run(call, team);
+}
+
+// run(plan, threads, batch, extension, x, filters, outputs, for_x, for_filters): see `Call`.
+PyObject* run(PyObject* args) {
+  std::vector<PyObject*> given = items(args, 9);
+  auto* plan = static_cast<AnyPlan*>(PyCapsule_GetPointer(given[0], kCapsule));
+  if (!plan) return nullptr;
+  std::visit([&](const auto& typed) { run_plan(typed, given); }, *plan);
+  Py_RETURN_NONE;
+}
+
+// use_openmp(address): that of GOMP_parallel, or 0 for none.
+PyObject* use_openmp(PyObject* args) {
+  void* address = PyLong_AsVoidPtr(items(args, 1)[0]);
+  if (PyErr_Occurred()) return nullptr;
+  openmp = reinterpret_cast<OpenMpParallel>(address);
+  Py_RETURN_NONE;
+}
+
+// The widest vectors that this processor runs, in bytes.
+PyObject* widest(PyObject*) {
+#if defined(__x86_64__)
+  bool avx2 = __builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma");
+  if (avx2) return PyLong_FromLong(__builtin_cpu_supports("avx512f") ? 64 : 32);
+#endif
+  return PyLong_FromLong(16);
+}
+
+template <PyObject* (*function)(PyObject*)> PyObject* guarded(PyObject*, PyObject* args) {
+  try {
+    return function(args);
+  } catch (const PythonError&) {
+  } catch (const std::bad_alloc&) {
+    PyErr_NoMemory();
+  } catch (const std::exception& error) {
+    PyErr_SetString(PyExc_ValueError, error.what());
+  }
+  return nullptr;
+}
+
+PyMethodDef methods[] = {{"plan", guarded<make_plan>, METH_VARARGS, nullptr},
+                         {"run", guarded<run>, METH_VARARGS, nullptr},
+                         {"use_openmp", guarded<use_openmp>, METH_VARARGS, nullptr},
+                         {"widest", guarded<widest>, METH_VARARGS, nullptr},
+                         {}};
+PyModuleDef definition = {
+    PyModuleDef_HEAD_INIT, Py_STRINGIFY(MODULE), nullptr, -1, methods, nullptr, nullptr, nullptr, nullptr};
+
+}  // namespace
+}  // namespace torchcwt
+
+#define JOIN(a, b) a##b
+#define ENTRY(name) JOIN(PyInit_, name)
+PyMODINIT_FUNC ENTRY(MODULE)() { return PyModule_Create(&torchcwt::definition); }
