@@ -6,8 +6,12 @@ VENV ?= .venv$(if $(TORCH),-$(TORCH))
 PIN := $(if $(TORCH),torch==$(TORCH),-c constraints.txt)
 RUN := $(VENV)/bin/python -m
 PYTEST := $(RUN) pytest -q -n auto --maxprocesses 4 --dist worksteal
+KERNEL := torchcwt/_engine/native/src
+SANITIZE := -fsanitize=address,undefined -fno-sanitize-recover=all
+STRICT = -std=c++17 -O2 -Wall -Wextra -Werror -DMODULE=kernel -c $(KERNEL)/module.cpp -o /dev/null \
+	-isystem $(shell $(PYTHON) -c "import sysconfig; print(sysconfig.get_path('include'))")
 
-.PHONY: demo test test-slow lint bench
+.PHONY: demo test test-slow lint bench sanitize portable
 
 demo: $(VENV)/with-demo
 	$(RUN) examples.demo $(ARGS)
@@ -24,12 +28,28 @@ lint: $(VENV)/with-examples,test
 	$(RUN) mypy
 	$(VENV)/bin/lint-imports
 
+# The kernel's tests, on a copy that is built with the address and undefined-behaviour sanitizers.
+sanitize: $(VENV)/with-examples,test
+	rm -rf build/sanitized && mkdir -p build/sanitized
+	cp -r torchcwt tests benchmarks pyproject.toml setup.py README.md LICENSE build/sanitized
+	cd build/sanitized && rm -f torchcwt/_engine/native/*.so && \
+		CXX="g++ $(SANITIZE)" $(abspath $(VENV))/bin/python setup.py -q build_ext --inplace && \
+		LD_PRELOAD="$$(g++ -print-file-name=libasan.so) $$(g++ -print-file-name=libstdc++.so)" \
+		ASAN_OPTIONS=detect_leaks=0 TORCHCWT_BACKEND=native $(abspath $(VENV))/bin/python -m \
+		pytest -q -n 2 tests/engine/test_native.py -k "not fork and not environment"
+
+# Compiles the kernel with clang, and for 64-bit ARM (Debian: clang, g++-aarch64-linux-gnu).
+portable:
+	clang++ $(STRICT) -mavx512f
+	clang++ $(STRICT) -mavx2 -mfma
+	aarch64-linux-gnu-g++ $(STRICT)
+
 bench: $(VENV)/with-bench
 	@$(VENV)/bin/python -c "import fcwt" 2>/dev/null || apt-get install -y libfftw3-single3 || \
 		{ echo "fCWT needs single-precision FFTW: sudo apt-get install libfftw3-single3"; exit 1; }
 	$(RUN) benchmarks $(ARGS)
 
-$(VENV)/with-%: pyproject.toml constraints.txt
+$(VENV)/with-%: pyproject.toml setup.py constraints.txt $(wildcard $(KERNEL)/*)
 	test -x $(VENV)/bin/pip || $(PYTHON) -m venv $(VENV)
 	$(RUN) pip install -q --no-compile $(PIN) -e ".[$*]"
 	touch $@

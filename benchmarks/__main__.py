@@ -6,16 +6,20 @@ import re
 import statistics
 from collections.abc import Iterable, Sequence
 from importlib.metadata import version
+from itertools import chain
 from pathlib import Path
 
 import numpy as np
 import torch
 from matplotlib.figure import Figure
 
-from . import cases
-from .cases import FCWT, FIRST, FLOOR, OURS, SYMMETRIC
+import torchcwt
+
+from . import cases, coefficients, compiled, device
+from .coefficients import FLOOR, VARIANTS
+from .comparing import FCWT, OURS, Line
 from .timing import Timer
-from .workloads import MAIN, PRIME, SHORT
+from .workloads import MAIN, OTHERS, PRIME, SHORT
 
 _Times = dict[str, dict[str, float]]
 _PACKAGES = "torch", "fCWT", "ssqueezepy", "PyWavelets", "ptwt", "nnAudio", "kymatio"
@@ -25,50 +29,57 @@ _START, _END = "<!-- results -->", "<!-- end of results -->"
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
     parser.add_argument("--device", type=torch.device, default="cpu", help="cpu, cuda or mps")
-    parser.add_argument("--rounds", type=int, default=21, help="timed calls of each contestant")
+    parser.add_argument("--rounds", type=int, default=15, help="timed calls of each contestant")
     parser.add_argument("--docs", type=Path, default=Path(__file__).parents[1] / "docs")
     args = parser.parse_args()
     timer = Timer(args.device, args.rounds, torch.get_num_threads())
 
     times, errors = {}, []
-    for work in (*MAIN, SHORT, PRIME):
-        times[work.name], worst = cases.forward(work, timer)
+    for work in (*MAIN, SHORT, PRIME, *OTHERS):
+        times[work.name], worst = coefficients.measure(work, timer, work not in OTHERS)
         errors.append(worst)
-        print(
-            work.name,
-            {name: f"{1e3 * t:.1f} ms" for name, t in times[work.name].items()},
-            flush=True,
-        )
-    lines = []
-    for source in (cases.audio, cases.long_recordings):
-        for line in source(timer):
-            print(*line, sep=" | ", flush=True)
-            lines.append(line)
-
+        print(work.name, {n: f"{1e3 * t:.2f} ms" for n, t in times[work.name].items()}, flush=True)
+    first = {work.name: times[work.name] for work in (*MAIN, SHORT, PRIME)}
     report = "\n\n".join(
         [
             _machine(timer),
             "## All coefficients",
-            "Milliseconds, and in brackets the time over torchcwt's: below 1, torchcwt loses.",
-            _forward_table(times),
+            "Milliseconds, and in brackets the time over torchcwt's with its default options.",
+            _forward_table(first),
+            _forward_table({work.name: times[work.name] for work in OTHERS}),
             _summary(times, max(errors)),
             "![Time of each library over that of torchcwt](images/benchmark.png)",
             "## The audio workload, and long recordings",
-            _table(["case", "torchcwt", "against", "result"], lines),
+            _lines(chain(cases.audio(timer), cases.long_recordings(timer))),
+            "## Compiled",
+            "Forward and backward on the audio workload, by Inductor with `dynamic=True`.",
+            _lines(compiled.lines(timer)),
+            "## What a GPU is asked to do",
+            "Counts for forward and backward, which `python -m benchmarks.device` prints alone.",
+            "\n".join(line for line, _ in device.lines()),
         ]
     )
     page = args.docs / "benchmarks.md"
     text = page.read_text() if page.exists() else f"{_START}{_END}\n"
     (args.docs / "images").mkdir(parents=True, exist_ok=True)
     page.write_text(f"{text.split(_START)[0]}{_START}\n{report}\n{_END}{text.split(_END)[1]}")
-    _chart(times).savefig(args.docs / "images" / "benchmark.png", dpi=110)
+    _chart(first).savefig(args.docs / "images" / "benchmark.png", dpi=110)
     print(f"wrote {page}")
+
+
+def _lines(source: Iterable[Line]) -> str:
+    lines = []
+    for line in source:
+        print(*line, sep=" | ", flush=True)
+        lines.append(line)
+    return _table(["case", "torchcwt", "against", "result"], lines)
 
 
 def _machine(timer: Timer) -> str:
     info = Path("/proc/cpuinfo")
     model = re.search(r"model name\s*: (.*)", info.read_text()) if info.exists() else None
     where = f"{model[1] if model else platform.processor()}, {timer.threads} threads"
+    where += f", backend {torchcwt.backend()}"
     if timer.device.type != "cpu":
         name = torch.cuda.get_device_name(timer.device) if timer.device.type == "cuda" else "mps"
         where = f"{name} (fCWT, ssqueezepy and PyWavelets on {where})"
@@ -87,34 +98,40 @@ def _forward_table(times: _Times) -> str:
             f"**{milliseconds}**" if name == OURS else f"{milliseconds} ({t[name] / t[OURS]:.2f})"
         )
 
-    names = next(iter(times.values()))
-    return _table(
-        ["", *times], [[name, *(cell(t, name) for t in times.values())] for name in names]
-    )
+    rows = [
+        [f"- {name}" if name in VARIANTS else name, *(cell(t, name) for t in times.values())]
+        for name in next(iter(times.values()))
+    ]
+    return _table(["", *times], rows)
 
 
 def _summary(times: _Times, worst: float) -> str:
-    def mean(name: str) -> float:
-        return statistics.geometric_mean(times[w.name][name] / times[w.name][OURS] for w in MAIN)
+    def row(name: str) -> list[str]:
+        ratios = {work: t[FCWT] / t[name] for work, t in times.items()}
+        means = (statistics.geometric_mean(ratios[w.name] for w in ws) for ws in (MAIN, OTHERS))
+        least = min(ratios, key=ratios.__getitem__)
+        label = "**default options**" if name == OURS else name
+        return [label, *(f"{mean:.2f}" for mean in means), f"{ratios[least]:.2f} ({least})"]
 
+    ours = [name for name in (OURS, *VARIANTS) if all(name in t for t in times.values())]
+    header = "times as fast as fCWT", "eeg, audio and long", "the six other shapes", "worst case"
     losses = [
         f"{name} on {work}"
         for work, t in times.items()
         for name in t
-        if name not in (SYMMETRIC, FIRST, FLOOR) and t[name] < t[OURS]
+        if name not in (*VARIANTS, FLOOR) and t[name] < t[OURS]
     ]
     return (
-        f"As a geometric mean over eeg, audio and long, torchcwt is **{mean(FCWT):.2f} times as "
-        f"fast as fCWT**, and the symmetric boundary takes {mean(SYMMETRIC):.2f} times as long as "
-        f"the periodic one. Its worst row is {worst:.0e} from the float64 formula. "
-        f"Cases it loses: {', '.join(losses) or 'none'}."
+        f"{_table(header, map(row, ours))}\n\nThe middle columns are geometric means. torchcwt's "
+        f"worst row is {worst:.0e} from the float64 formula. With its default options it loses to: "
+        f"{', '.join(losses) or 'nothing'}."
     )
 
 
 def _chart(times: _Times) -> Figure:
     figure = Figure(figsize=(9, 4), layout="constrained")
     axes = figure.subplots()
-    names = [name for name in next(iter(times.values())) if name not in (OURS, SYMMETRIC, FIRST)]
+    names = [name for name in next(iter(times.values())) if name not in (OURS, *VARIANTS)]
     for i, name in enumerate(names):
         ratios = np.array([t[name] / t[OURS] for t in times.values()])
         places = np.arange(len(times)) + (i - (len(names) - 1) / 2) / (len(names) + 1)

@@ -1,9 +1,10 @@
-"""What is compared with what."""
+"""The uses of the audio workload, and long recordings."""
 
+import itertools
 import sys
 from collections.abc import Callable, Iterator
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 import torch.nn.functional as F
@@ -12,41 +13,14 @@ from torch import Tensor, nn
 from torchcwt import CWT, ICWT, MultirateCWT, Scalogram
 
 from . import memory, peers
+from .comparing import DENSE, FCWT, OURS, Line, best_fcwt, faster, fcwt_runs, longer, pair, step
 from .timing import Run, Timer
-from .workloads import AUDIO, Workload, error
-
-OURS, SYMMETRIC, FIRST = "torchcwt", "torchcwt, symmetric", "torchcwt, first call"
-FCWT, DENSE, FLOOR = "fCWT", "dense torch.fft", "allocate and fill"
-
-
-class Line(NamedTuple):
-    case: str
-    ours: str
-    peer: str
-    result: str
-
-
-def forward(work: Workload, timer: Timer) -> tuple[dict[str, float], float]:
-    """Seconds for all the coefficients by each library, and our worst row's error."""
-    x = work.signal(timer.device)
-    periodic = partial(CWT, boundary="periodic", compensate=False, **work.options)
-    layers = {OURS: periodic(), SYMMETRIC: CWT(compensate=False, **work.options)}
-    worst = max(
-        error(layer(x)[0], work.expected(x, layer.boundary)[:, : work.samples], 1e-5, name)
-        for name, layer in layers.items()
-    )
-    runs: dict[str, Run] = {name: partial(layer, x) for name, layer in layers.items()}
-    runs[FIRST] = lambda: periodic()(x)
-    runs |= _fcwt_runs(work, x, timer)
-    runs["ssqueezepy"], runs["PyWavelets"] = peers.ssqueezepy(work, x), peers.pywavelets(work, x)
-    runs["ptwt"], runs[DENSE] = peers.ptwt(work, x), peers.dense(work, x)
-    runs[FLOOR] = peers.floor(work, x)
-    return _best_fcwt(timer.medians(runs)), worst
+from .workloads import AUDIO, error
 
 
 def audio(timer: Timer) -> Iterator[Line]:
     x = AUDIO.signal(timer.device)
-    for case in (_hop, _scalogram, _round_trips, _learned, _stream):
+    for case in (_hop, _scalogram, _new_lengths, _round_trips, _learned, _solves, _stream):
         yield from case(x, timer)
 
 
@@ -82,68 +56,97 @@ def _hop(x: Tensor, timer: Timer) -> Iterator[Line]:
     layer = CWT(hop_length=32, **AUDIO.options)
     expected = AUDIO.expected(x, "symmetric")[:, : AUDIO.samples : 32]
     worst = error(layer.split(layer(x)).wavelet[0], expected, 1e-5, "hop_length=32")
-    t = _best_fcwt(timer.medians({OURS: partial(layer, x), **_fcwt_runs(AUDIO, x, timer)}))
-    yield _faster(f"`hop_length=32` (error {worst:.0e})", t, FCWT)
+    t = best_fcwt(timer.medians({OURS: partial(layer, x), **fcwt_runs(AUDIO, x, timer)}))
+    yield faster(f"`hop_length=32` (error {worst:.0e})", t, FCWT)
 
 
 def _scalogram(x: Tensor, timer: Timer) -> Iterator[Line]:
     hop = 128
-    layer = Scalogram(hop_length=hop, **AUDIO.options)
+    build = partial(Scalogram, hop_length=hop, log=True, **AUDIO.options)
     power = AUDIO.expected(x, "symmetric").abs().square().roll(hop, -1)[:, None]
     window = torch.hann_window(2 * hop, dtype=torch.float64).view(1, 1, -1) / hop
     expected = F.conv1d(power, window, stride=hop)[:, 0, : AUDIO.samples // hop]
-    worst = error(layer(x)[0], expected, 1e-2, "Scalogram")
-    others = {"nnAudio CQT1992v2": peers.nnaudio(AUDIO, hop), "kymatio": peers.kymatio(AUDIO, hop)}
-    models = {OURS: layer, **{name: model.to(x.device) for name, model in others.items()}}
-    t = timer.medians({name: step(model, x) for name, model in models.items()})
-    for name in others:
-        yield _faster(f"`Scalogram(hop_length=128)` with backward (error {worst:.0e})", t, name)
+    worst = error(build(log=False)(x)[0], expected, 1e-2, "Scalogram")
+    others: dict[str, Callable[[Tensor], Tensor]] = {
+        "log-mel": peers.log_mel(AUDIO, hop, x.device),
+        "nnAudio CQT1992v2": peers.nnaudio(AUDIO, hop).to(x.device),
+        "kymatio": peers.kymatio(AUDIO, hop).to(x.device),
+    }
+    runs = {name: step(model, x) for name, model in {OURS: build(), **others}.items()}
+    t = timer.medians({**runs, "learned": _learning(build, x)})
+    case = f"`Scalogram(hop_length=128, log=True)` with backward (error {worst:.0e})"
+    yield longer(case, t, "log-mel")
+    yield from (faster("the same", t, name) for name in list(others)[1:])
+    yield longer("the same, learned", t, "log-mel", "learned")
+
+
+def _new_lengths(x: Tensor, timer: Timer) -> Iterator[Line]:
+    def run(layer: Scalogram, signals: Tensor, lengths: Iterator[int]) -> None:
+        y = layer(signals[:, : next(lengths)])
+        if y.requires_grad:
+            torch.autograd.grad(y.sum(), signals)
+
+    twice = torch.cat([x, x], -1)
+    for case, signals, work in [
+        ("with backward", twice.clone().requires_grad_(), AUDIO),
+        ("forward", twice, AUDIO),
+        ("forward, one signal", twice[:1], AUDIO),
+        ("forward, no row cut at Nyquist (`f_max=4000`)", twice, AUDIO._replace(f_max=4000)),
+    ]:
+        layer = Scalogram(hop_length=128, **work.options)
+        fresh = itertools.cycle(range(15_001, 17_000))  # Far more than the cache holds.
+        lengths = {OURS: fresh, "a repeated one": itertools.repeat(16_001)}
+        t = timer.medians({name: partial(run, layer, signals, n) for name, n in lengths.items()})
+        yield longer(f"`Scalogram` at a new length, {case}", t, "a repeated one")
 
 
 def _round_trips(x: Tensor, timer: Timer) -> Iterator[Line]:
-    for boundary in ("periodic", "symmetric"):
-        options: dict[str, Any] = {
-            "boundary": boundary,
-            "signal_length": AUDIO.samples,
-            **AUDIO.options,
-        }
-        full, multirate = CWT(**options), MultirateCWT(**options)
-        models: dict[str, Callable[[Tensor], Tensor]] = {"CWT": pair(full), OURS: pair(multirate)}
-        if boundary == "periodic":
-            models[DENSE] = peers.dense_round_trip(
-                full.filters(AUDIO.samples).real.float().to(x.device)
-            )
-        for name, model in models.items():
-            error(model(x), x.cpu(), 2e-6, f"the round trip of {name}")
-        t = timer.medians({name: step(model, x) for name, model in models.items()})
-        if DENSE in t:
-            yield _faster("round trip with backward, periodic", {**t, OURS: t["CWT"]}, DENSE)
-        share = sum(band.nbytes for band in multirate(x)) / full(x).nbytes
-        double = x.cpu().double()
-        worst = error(models[OURS](double), double, 1e-12, "the multirate round trip")
-        notes = f"{share:.0%} of the bytes, float64 error {worst:.0e}"
-        yield _faster(f"multirate round trip with backward, {boundary} ({notes})", t, "CWT")
+    full, multirate = CWT(**AUDIO.options), MultirateCWT(**AUDIO.options)
+    filters = full.filters(AUDIO.samples).real.float().to(x.device)
+    models: dict[str, Callable[[Tensor], Tensor]] = {
+        OURS: pair(full),
+        "multirate": pair(multirate),
+        DENSE: peers.dense_round_trip(filters),
+        "an STFT pair": peers.stft_pair(x.device),
+    }
+    for name, model in models.items():
+        error(model(x), x.cpu(), 2e-6, f"the round trip of {name}")
+    t = timer.medians({name: step(model, x) for name, model in models.items()})
+    yield faster("round trip with backward", t, DENSE)
+    share = sum(band.nbytes for band in multirate(x)) / full(x).nbytes
+    yield longer(f"the same, multirate ({share:.0%} of the bytes)", t, "an STFT pair", "multirate")
 
 
 def _learned(x: Tensor, timer: Timer) -> Iterator[Line]:
     builders: dict[str, Callable[..., nn.Module]] = {
-        "`CWT`": CWT,
-        "`CWT` and `ICWT`": lambda **options: pair(CWT(**options)),
-        "`Scalogram(hop_length=128)`": partial(Scalogram, hop_length=128),
+        "`CWT`": partial(CWT, **AUDIO.options),
+        "`CWT` and `ICWT`": lambda **options: pair(CWT(**AUDIO.options, **options)),
     }
     for name, build in builders.items():
-        learned = build(learn=("scales", "shape"), **AUDIO.options).to(x.device)
-        for parameter in learned.parameters():  # As in mid-training, when plans keep changing.
-            torch.nn.init.normal_(parameter, std=0.03)
-        learning = step(learned, x, torch.optim.Adam(learned.parameters(), 1e-3))
-        t = timer.medians({OURS: learning, "fixed": step(build(**AUDIO.options), x)})
-        cost = f"{t[OURS] / t['fixed']:.2f} times as long"
-        yield Line(
-            f"training step, learned {name}",
-            milliseconds(t[OURS]),
-            f"fixed: {milliseconds(t['fixed'])}",
-            cost,
-        )
+        t = timer.medians({OURS: _learning(build, x), "fixed": step(build(), x)})
+        yield longer(f"training step, learned {name}", t, "fixed")
+
+
+def _learning(build: Callable[..., nn.Module], x: Tensor) -> Run:
+    model = build(learn=("scales", "shape")).to(x.device)
+    for parameter in model.parameters():  # As in mid-training, when plans keep changing.
+        torch.nn.init.normal_(parameter, std=0.03)
+    return step(model, x, torch.optim.Adam(model.parameters(), 1e-3))
+
+
+def _solves(x: Tensor, timer: Timer) -> Iterator[Line]:
+    cases: dict[str, dict[str, Any]] = {
+        "`VR`": {"wavelet": "vr"},
+        "zero boundary": {"boundary": "zero"},
+        "causal": {"causal": True},
+    }
+    for name, options in cases.items():
+        runs: dict[str, Run] = {}
+        for label, extra in (OURS, {}), ('one pass, `"full"`', {"boundary": "full"}):
+            layer = CWT(**{**AUDIO._replace(rows=120).options, **options, **extra})
+            runs[label] = partial(inverse := ICWT(layer), c := layer(x[:2]))
+            error(inverse(c), x[:2].cpu(), 2e-6, f"the inverse of {name}")
+        yield longer(f"solved inverse, 2 x 16,000, 120 rows, {name}", timer.medians(runs), label)
 
 
 def _stream(x: Tensor, timer: Timer) -> Iterator[Line]:
@@ -151,50 +154,4 @@ def _stream(x: Tensor, timer: Timer) -> Iterator[Line]:
     chunks = x[0].split(int(0.02 * AUDIO.rate))
     seconds = timer.medians({OURS: lambda: [stream.push(chunk) for chunk in chunks]})[OURS]
     case = "causal stream, one channel, one second in 20 ms chunks"
-    yield Line(case, milliseconds(seconds), "real time", f"{1 / seconds:.1f} times as fast")
-
-
-def pair(layer: CWT | MultirateCWT) -> nn.Module:
-    return nn.Sequential(layer, ICWT(layer))
-
-
-def step(
-    model: Callable[[Tensor], Tensor], x: Tensor, optimiser: torch.optim.Optimizer | None = None
-) -> Run:
-    """Forward and backward to the input, for a gradient that is made beforehand."""
-    x = x.clone().requires_grad_()
-    gradient = torch.randn_like(model(x))
-
-    def run() -> None:
-        model(x).backward(gradient)
-        x.grad = None
-        if optimiser is not None:
-            optimiser.step()
-            optimiser.zero_grad()
-
-    return run
-
-
-def _fcwt_runs(work: Workload, x: Tensor, timer: Timer) -> dict[str, Run]:
-    return {f"{FCWT}:{n}": peers.fcwt(work, x, n) for n in sorted({1, timer.threads})}
-
-
-def _best_fcwt(times: dict[str, float]) -> dict[str, float]:
-    best: dict[str, float] = {}
-    for label, seconds in times.items():
-        name = label.partition(":")[0]
-        best[name] = min(seconds, best.get(name, seconds))
-    return best
-
-
-def _faster(case: str, t: dict[str, float], peer: str) -> Line:
-    return Line(
-        case,
-        milliseconds(t[OURS]),
-        f"{peer}: {milliseconds(t[peer])}",
-        f"{t[peer] / t[OURS]:.1f} times as fast",
-    )
-
-
-def milliseconds(seconds: float) -> str:
-    return f"{seconds * 1e3:.1f} ms"
+    yield Line(case, f"{seconds * 1e3:.1f} ms", "real time", f"{1 / seconds:.1f} times as fast")

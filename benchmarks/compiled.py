@@ -2,17 +2,18 @@
 
 from collections.abc import Callable, Iterator
 from functools import partial
+from typing import Final
 
 import torch
 from torch import nn
 
 from torchcwt import CWT, MultirateCWT, Scalogram
 
-from .cases import Line, milliseconds, pair, step
+from .comparing import Line, longer, pair, step
 from .timing import Timer
 from .workloads import AUDIO
 
-_BOTH = "scales", "shape"
+_BOTH: Final = "scales", "shape"
 _MODELS: dict[str, Callable[..., nn.Module]] = {
     "`CWT`": CWT,
     "`Scalogram(hop_length=128, log=True)`": partial(Scalogram, hop_length=128, log=True),
@@ -31,5 +32,4 @@ def lines(timer: Timer) -> Iterator[Line]:
         model = build(**AUDIO.options).to(x.device)
         compiled = torch.compile(model, fullgraph=True, dynamic=True)
         t = timer.medians({"compiled": step(compiled, x), "eager": step(model, x)})
-        ratio = f"{t['compiled'] / t['eager']:.2f} times as long"
-        yield Line(name, milliseconds(t["compiled"]), f"eager: {milliseconds(t['eager'])}", ratio)
+        yield longer(name, t, "eager", "compiled")

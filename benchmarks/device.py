@@ -7,7 +7,7 @@ import sys
 import weakref
 from collections.abc import Callable, Iterator
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, Final, NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -18,7 +18,7 @@ from torchcwt import CWT, ICWT, Scalogram
 
 from .workloads import AUDIO
 
-_BOTH = "scales", "shape"
+_BOTH: Final = "scales", "shape"
 
 
 class Counter(TorchDispatchMode):

@@ -94,3 +94,28 @@ def kymatio(work: Workload, hop: int) -> torch.nn.Module:
 
     with warnings.catch_warnings(action="ignore"):
         return ScatteringTorch1D(J=int(math.log2(hop)), shape=work.samples, Q=14, max_order=1)
+
+
+def log_mel(work: Workload, hop: int, device: torch.device) -> Callable[[Tensor], Tensor]:
+    """A 512-point STFT, and as many triangular mel bands as the workload has rows."""
+    ends = math.log1p(work.f_min / 700), math.log1p(work.f_max / 700)
+    mels = torch.linspace(*ends, work.rows, device=device)[:, None]
+    bins = torch.log1p(torch.linspace(0, work.rate / 2, 257, device=device) / 700)
+    triangles = (1 - (bins - mels).abs() / (mels[1] - mels[0])).relu()
+    window = torch.hann_window(512, device=device)
+
+    def features(x: Tensor) -> Tensor:
+        spectrum = torch.stft(x, 512, hop, window=window, return_complex=True)
+        return (triangles @ spectrum.abs().square() + 1e-10).log()
+
+    return features
+
+
+def stft_pair(device: torch.device) -> Callable[[Tensor], Tensor]:
+    window = torch.hann_window(512, device=device)
+
+    def round_trip(x: Tensor) -> Tensor:
+        spectrum = torch.stft(x, 512, 128, window=window, return_complex=True)
+        return torch.istft(spectrum, 512, 128, window=window, length=x.shape[-1])
+
+    return round_trip

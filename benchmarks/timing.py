@@ -13,10 +13,12 @@ _WARM_UP = 0.03  # Seconds of calls that are not counted, before each one that i
 
 @dataclass
 class Timer:
+    """Times contestants in turns."""
+
     device: torch.device
     rounds: int
     threads: int
-    budget: float = 3.0  # Seconds after which a slow contestant, with three runs in, drops out.
+    budget: float = 1.5  # Seconds after which a slow contestant, with three runs in, drops out.
 
     def once(self, run: Run) -> float:
         torch.set_num_threads(self.threads)  # A peer may have changed the shared OpenMP setting.

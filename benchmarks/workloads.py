@@ -11,6 +11,8 @@ OMEGA0 = 6.0
 
 
 class Workload(NamedTuple):
+    """A batch of signals, and the Morlet rows to take of them."""
+
     name: str
     batch: int
     samples: int
@@ -52,6 +54,14 @@ LONG = Workload("long", 1, 100_000, 1000, 1, 300, 300)
 SHORT = Workload("short", 1, 256, 256, 4, 80, 32)
 PRIME = Workload("prime", 8, 16_001, 16_000, 50, 5000, 96)
 MAIN = EEG, AUDIO, LONG
+OTHERS = (
+    Workload("epochs", 704, 1000, 250, 4, 40, 30),
+    Workload("beats", 512, 256, 360, 2, 100, 64),
+    Workload("leads", 12, 5003, 500, 0.5, 100, 80),
+    Workload("bearings", 32, 2048, 12_000, 100, 4000, 128),
+    Workload("music", 2, 220_500, 44_100, 32, 12_000, 108),
+    Workload("single", 1, 4096, 1000, 5, 300, 64),
+)
 
 
 def error(got: Tensor, expected: Tensor, most: float, what: str) -> float:

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from matplotlib.figure import Figure
 
-from torchcwt import CWT, ICWT, plot
+from torchcwt import CWT, ICWT, backend, plot
 
 from .common import files
 from .common.tables import InputError
@@ -44,6 +44,7 @@ def main(argv: list[str] | None = None) -> None:
     error = float(left.norm() / x.double().norm().clamp(min=1e-300))
     print(f"{title}: {len(x)} samples at {rate:g} Hz, {len(coefficients)} rows")
     print(f"forward {1e3 * (middle - start):.1f} ms, inverse {1e3 * (end - middle):.1f} ms")
+    print(f"backend: {backend()}")
     print(f"relative error of the round trip in float32: {error:.1e}")
 
     figure = Figure(figsize=(10, 6.5), layout="constrained")

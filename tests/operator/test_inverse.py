@@ -5,6 +5,7 @@ import torch
 from examples.paper import experiment
 from torchcwt import CWT, DOG, ICWT, Wavelet
 from torchcwt._operator import solve
+from torchcwt._operator.dropped import Dropped
 
 from ..helpers import (
     BAND,
@@ -15,6 +16,7 @@ from ..helpers import (
     error,
     is_solved,
     randn,
+    shake,
     tolerance,
     worst,
 )
@@ -172,3 +174,25 @@ def test_a_solve_that_does_not_converge_says_so(monkeypatch):
 def test_the_solve_does_not_depend_on_the_unit(size):
     cwt, x = CWT(boundary="zero", **BAND), torch.randn(100)
     assert error(ICWT(cwt)(cwt(x * size)) / size, x) < 2e-5
+
+
+@pytest.mark.parametrize(
+    ("options", "dtype"),
+    [
+        ({}, torch.float32),
+        ({"oversample": 2, "compensate": False}, torch.float32),
+        ({"wavelet": "vr"}, torch.float32),
+        ({"causal": True}, torch.float64),
+        ({"causal": True, "wavelet": "ricker", "learn": "scales"}, torch.float64),
+    ],
+    ids=str,
+)
+def test_a_long_signal_is_solved_at_its_ends_alone(backend, monkeypatch, options, dtype):
+    cwt = shake(CWT(boundary="zero", **SMALL, **options), 0.02)
+    c = cwt(torch.randn(2, 5000, dtype=dtype)).detach()
+    c, inverse = c * torch.rand(c.shape), ICWT(cwt)
+    with monkeypatch.context() as patch:
+        patch.setattr(Dropped, "normal", lambda *args: None)
+        expected = inverse(c)
+    monkeypatch.setattr(solve.NormalEquations, "__call__", None)
+    assert error(inverse(c), expected) < tolerance(dtype, solved=True)

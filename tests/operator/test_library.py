@@ -164,8 +164,8 @@ def test_opcheck(layer):
     (operator, state), ops = operator_of(layer), torch.ops.torchcwt
     key, x = operator._key, torch.randn(2, 30, requires_grad=True)
     constants = [t.detach() for t in state]
-    outputs = ops.analyse(x.detach(), constants, key, False)
-    opcheck(ops.analyse, (x, state, key, False))
+    outputs = ops.analyse(x.detach(), constants, key, False, False)
+    opcheck(ops.analyse, (x, state, key, False, bool(layer.learn)))
     opcheck(ops.analyse_adjoint, (outputs, x.detach(), constants, key, 30, False))
     if not isinstance(layer, Scalogram):
         y, columns = ops.invert(outputs, constants, key, 30, True), [c.shape[-1] for c in outputs]

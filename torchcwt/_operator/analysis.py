@@ -14,6 +14,7 @@ from .._bank.extents import Cell
 from .._cache import Cache
 from .._engine import autograd, pooling
 from .._engine.backends import has_native, native_suits, plan_for
+from .._engine.extension import Extension
 from .._engine.plan import Plan
 from .._engine.task import Band, Shifts, Target, Task
 from .._modes import same_size_only, tracing
@@ -32,6 +33,15 @@ class Request(NamedTuple):
     cell: Cell | None
 
 
+class _Record(NamedTuple):
+    """Filter values, with their graph back to copies of the parameters."""
+
+    key: object
+    parameters: Sequence[Tensor]
+    plan: Plan
+    values: Sequence[Tensor]
+
+
 class Analysis:
     """Some rows of a bank on an axis. It plans them for each length, and keeps the plans.
 
@@ -44,6 +54,8 @@ class Analysis:
     ) -> None:
         self.bank, self.axis, self.rows, self.usual_length = bank, axis, rows, usual_length
         self._filters: Cache[Request, Filters] = Cache()
+        self._learned: Cache[Task, Filters] = Cache()
+        self._recorded: _Record | None = None
         self._groups: Cache[Hashable, Any] = Cache(most_entries=512)
 
     @cached_property
@@ -58,15 +70,15 @@ class Analysis:
         `paired` is for pooling complex signals: the halves of the batch are their real and
         imaginary parts, and become the power at positive and at negative frequencies.
         """
-        length = int(x.shape[-1])
-        x, extension = same_size_only(x, length), self.axis.extension(length)
-        plan, values = self._evaluate(x, length, state)
-        if not plan.task.hop:
-            return autograd.analyse(plan, extension, values, x)
-        if not paired:
-            return [pooling.power(plan, extension, values, x)]
-        halves = (c.chunk(2) for c in autograd.analyse(plan.unpooled, extension, values, x))
-        return [pooling.pool(plan, [torch.cat([a + 1j * b, a - 1j * b]) for a, b in halves])]
+        x = same_size_only(x, length := int(x.shape[-1]))
+        return self._run(x, *self._evaluate(x, length, state), paired)
+
+    def before_gradients(
+        self, x: Tensor, state: Sequence[Tensor], paired: bool
+    ) -> Sequence[Tensor]:
+        """A call that keeps its learned filters, so that `gradients` can use them again."""
+        self._recorded = record = self._record(x, state, None)
+        return self._run(x, record.plan, record.values, paired)
 
     def gradients(
         self, grads: Sequence[Tensor], x: Tensor, state: Sequence[Tensor], paired: bool
@@ -75,20 +87,20 @@ class Analysis:
 
         Only pooled power and learned filters need the values of `x`.
         """
-        learned, length = bool(self.bank.learn), x.shape[-1]
-        state = [t.detach().requires_grad_() for t in state] if learned else state
-        if paired and self.axis.sampling.hop:
+        earlier, self._recorded = self._recorded, None
+        _, parameters, plan, values = self._record(x, state, earlier)
+        learned, extension = bool(parameters), self.axis.extension(x.shape[-1])
+        if paired and plan.task.hop:
             with torch.enable_grad():
-                outputs = self(x := x.detach().requires_grad_(), state, paired)
-            return [*pull_back(outputs, grads, [x, *state] if learned else [x])]
-        with torch.enable_grad():
-            plan, values = self._evaluate(x, length, state)
-        extension = self.axis.extension(length)
-        if plan.task.hop:
-            for_x, for_values = plan.power_adjoints(grads[0], extension, values, x, (True, learned))
+                outputs = self._run(x := x.detach().requires_grad_(), plan, values, paired)
+            found = [*pull_back(outputs, grads, [x, *parameters])]
         else:
-            for_x, for_values = plan.adjoints(grads, extension, values, x if learned else None)
-        return [*for_x, *(pull_back(values, for_values, state) if learned else ())]
+            if plan.task.hop:
+                both = plan.power_adjoints(grads[0], extension, values, x, (True, learned))
+            else:
+                both = plan.adjoints(grads, extension, values, x if learned else None)
+            found = [*both[0], *(pull_back(values, both[1], parameters) if learned else ())]
+        return [found[0], *(grad.to(t.device) for grad, t in zip(found[1:], state, strict=False))]
 
     def request(self, like: Tensor, length: int, state: Sequence[Tensor]) -> Request:
         """For a batch of signals or of coefficients."""
@@ -139,6 +151,39 @@ class Analysis:
             extents = extents.cut_off(*self.axis.margins)
         return bands_of(bank, extents, self.outputs(request.length, rows, request.cell))
 
+    def build(
+        self,
+        target: Target,
+        extension: Extension,
+        bands: tuple[Band, ...],
+        *,
+        buffered: bool = False,
+    ) -> Filters:
+        bank = self.bank
+        task = Task(
+            extension.period,
+            extension.period if isinstance(self.axis, WindowAxis) else extension.occupied,
+            bands,
+            target,
+            complex_output=bank.analytic,
+            hop=self.axis.sampling.hop,
+            learned=bool(bank.learn),
+        )
+        if bank.learn:
+            return self._learned.get(task, self._plan_learned, target.device)
+        return FixedFilters(bank, plan_for(task), None if buffered else self._groups)
+
+    def _run(
+        self, x: Tensor, plan: Plan, values: Sequence[Tensor], paired: bool
+    ) -> Sequence[Tensor]:
+        extension = self.axis.extension(int(x.shape[-1]))
+        if not plan.task.hop:
+            return autograd.analyse(plan, extension, values, x)
+        if not paired:
+            return [pooling.power(plan, extension, values, x)]
+        halves = (c.chunk(2) for c in autograd.analyse(plan.unpooled, extension, values, x))
+        return [pooling.pool(plan, [torch.cat([a + 1j * b, a - 1j * b]) for a, b in halves])]
+
     def _evaluate(
         self, x: Tensor, length: int, state: Sequence[Tensor]
     ) -> tuple[Plan, Sequence[Tensor]]:
@@ -148,21 +193,25 @@ class Analysis:
         filters, values = self.evaluate(request, rows, state)
         return filters.plan, values
 
+    def _plan_learned(self, task: Task) -> Filters:
+        """Most steps of training change the cell, but fewer change the task."""
+        return LearnedFilters(self.bank, plan_for(task), self._groups)
+
+    def _record(self, x: Tensor, state: Sequence[Tensor], earlier: _Record | None) -> _Record:
+        """Evaluate the filters with a graph of their own, unless `earlier` has the same ones."""
+        learned, length = bool(self.bank.learn), x.shape[-1]
+        on_host = [t.detach() for t in self.bank.on_host(state)] if learned else ()
+        key = self.request(x, length, on_host), [t.is_meta or t.tolist() for t in on_host]
+        if earlier is not None and earlier.key == key:
+            return earlier
+        leaves = [t.clone().requires_grad_() for t in on_host]
+        with torch.enable_grad():
+            return _Record(key, leaves, *self._evaluate(x, length, leaves or state))
+
     def _plan(self, request: Request) -> Filters:
-        bank, extension = self.bank, self.axis.extension(request.length)
-        task = Task(
-            extension.period,
-            extension.period if isinstance(self.axis, WindowAxis) else extension.occupied,
-            self.bands(request, self.rows),
-            request.target,
-            complex_output=bank.analytic,
-            hop=self.axis.sampling.hop,
-            learned=bool(bank.learn),
-        )
-        if bank.learn:
-            return LearnedFilters(bank, plan_for(task), self._groups)
+        extension, bands = self.axis.extension(request.length), self.bands(request, self.rows)
         buffered = request == self.usual_request(*request.target[:2])
-        return FixedFilters(bank, plan_for(task), None if buffered else self._groups)
+        return self.build(request.target, extension, bands, buffered=buffered)
 
 
 def pull_back(

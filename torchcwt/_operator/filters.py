@@ -138,11 +138,18 @@ def bands_of(
     """Runs of rows that are alike to within half an octave."""
     low, high, behind, ahead, compact = extents
     behind, ahead = np.where(compact, behind, math.inf), np.where(compact, ahead, math.inf)
-    levels = np.floor([2 * np.log2(high), np.log2(behind + ahead + 1)]).T.tolist()
+    finer = np.where(high >= 0.5, 3, 1)  # Rows that all go up to Nyquist differ only in length.
+    levels = np.floor([2 * np.log2(high), finer * np.log2(behind + ahead + 1)]).T.tolist()
     if bank.learn and not bank.causal:  # Rows keep their company until they have gone far.
         start = 2 * np.log2(np.pad(bank.design.centres, 1, "edge"))
         moved = np.round(np.log2(high / np.minimum(bank.initial_high, 0.5)))
         levels = np.stack([np.floor(start), moved, compact]).T.tolist()
+        # Rounded outwards, a band seldom changes when one of its rows does.
+        low, high = (
+            _rounded(low, 1, np.floor),
+            np.maximum(high, _rounded(high, 6, np.ceil).clip(max=0.5)),
+        )
+        behind, ahead = _rounded(behind, 3, np.ceil), _rounded(ahead, 3, np.ceil)
     bands = []
     for output, (rows, shifts) in enumerate(outputs):
         for (kind, _), run in groupby(rows, lambda r: ((r > 0) + (r > bank.count), levels[r])):
@@ -164,6 +171,11 @@ def in_chunks(bins: Bins) -> Iterator[Bins]:
     step = max(1, _CHUNK // bins.width)
     for start in range(bins.start, bins.stop, step):
         yield bins._replace(start=start, stop=min(start + step, bins.stop))
+
+
+def _rounded(values: np.ndarray, per_octave: int, way: np.ufunc) -> np.ndarray:
+    with np.errstate(divide="ignore"):
+        return np.exp2(way(np.log2(values) * per_octave) / per_octave)
 
 
 def _times(values: Tensor, twiddle: Tensor) -> Tensor:

@@ -1,7 +1,6 @@
 """The inverse: synthesise, then divide by the frame function or solve for the edges."""
 
 from collections.abc import Hashable, Sequence
-from dataclasses import replace
 
 import torch
 from torch import Tensor
@@ -11,14 +10,13 @@ from .._bank.bank import CPU, with_float64
 from .._bank.design import Rows
 from .._bank.tiles import Strip
 from .._cache import Cache
-from .._engine.autograd import analyse, synthesise
-from .._engine.plan import Plan
+from .._engine.autograd import synthesise
 from .._engine.task import Target
-from .._modes import default_device, same_size_only
+from .._modes import default_device, same_size_only, transforming
 from .analysis import Analysis, Request, pull_back
-from .axis import Axis
+from .dropped import Dropped
 from .frame import Dual, FrameFunction
-from .solve import NormalEquations, solve
+from .synthesis import Synthesis
 
 _DELICATE = 8  # Above this condition, dividing by S would amplify float32's rounding visibly.
 
@@ -37,6 +35,7 @@ class Inverse:
         # Causal filters hardly see the last samples, and held samples outweigh all others.
         self._stiff = self.solved and (self._bank.causal or self._axis.boundary.delicate)
         self._duals: Cache[Request, Dual] = Cache()
+        self._dropped: Cache[Request, Dropped] = Cache()
         self._strips: Cache[Hashable, Strip] = Cache(most_entries=512)
         # Missing rows count as zeros, which keeps the normal equations whole.
         everything = range(self._bank.count + 2)
@@ -52,12 +51,17 @@ class Inverse:
         Without `exact` it is only the synthesis.
         """
         outputs = [same_size_only(c, int(c.shape[-1])) for c in outputs]
-        step = self._step(outputs[0], int(length), state, exact)
-        _check_columns(outputs, step.plan.shapes, int(length))
-        y = synthesise(step.plan, step.extension, step.weighted, [*map(step.columns, outputs)])
-        x, dtype = step.finish(y), _checks.real_dtype(outputs[0])
+        synthesis = self._synthesis(outputs[0], int(length), state, exact)
+        _check_columns(outputs, synthesis.plan.shapes, int(length))
+        y = synthesise(
+            synthesis.plan,
+            synthesis.extension,
+            synthesis.weighted,
+            [*map(synthesis.columns, outputs)],
+        )
+        x, dtype = synthesis.finish(y), _checks.real_dtype(outputs[0])
         if exact and self._stiff and dtype == torch.float64 and self._complete is self.analysis:
-            x = x + step.correction(x, outputs)
+            x = x + synthesis.correction(x, outputs)
         return x.to(dtype).to(outputs[0].device)
 
     def gradients(
@@ -76,18 +80,18 @@ class Inverse:
         learned = bool(self._bank.learn)
         state = [t.detach().requires_grad_() for t in state] if learned else state
         with torch.enable_grad():
-            step = self._step(grad, grad.shape[-1] - self._axis.extra, state, exact)
-        for_y = step.finish(step.cast(grad))
-        for_outputs = step.plan.analyse(for_y, step.extension, step.weighted)
-        result = [step.columns(c).to(_like(c, grad)).to(grad.device) for c in for_outputs]
+            synthesis = self._synthesis(grad, grad.shape[-1] - self._axis.extra, state, exact)
+        for_y = synthesis.finish(synthesis.cast(grad))
+        for_outputs = synthesis.plan.analyse(for_y, synthesis.extension, synthesis.weighted)
+        result = [synthesis.columns(c).to(_like(c, grad)).to(grad.device) for c in for_outputs]
         if x is None or not learned:
             return result
-        columns = [*map(step.columns, outputs)]
-        for_weighted = step.plan.adjoints(columns, step.extension, None, for_y)[1]
+        columns = [*map(synthesis.columns, outputs)]
+        for_weighted = synthesis.plan.adjoints(columns, synthesis.extension, None, for_y)[1]
         with torch.enable_grad():
-            product = step.normal_product(for_y, step.cast(x))
+            product = synthesis.normal_product(for_y, synthesis.cast(x))
         grads = [*for_weighted, -torch.ones_like(product)]
-        return [*result, *pull_back([*step.weighted, product], grads, state)]
+        return [*result, *pull_back([*synthesis.weighted, product], grads, state)]
 
     def frame_function(self, length: int, rows: range, state: Sequence[Tensor]) -> Tensor:
         """S of some rows, in float64 on the CPU."""
@@ -99,22 +103,28 @@ class Inverse:
         """Precompute the dual of a fixed bank."""
         self._dual(self._request(like, length, (), self._bank.initial, exact=True))
 
-    def _step(self, like: Tensor, length: int, state: Sequence[Tensor], exact: bool) -> "_Step":
+    def _synthesis(
+        self, like: Tensor, length: int, state: Sequence[Tensor], exact: bool
+    ) -> Synthesis:
         bank, state = self._bank, self._bank.on_host(state)
         rows = bank.rows(state, like.device)
         request = self._request(like, length, state, rows, exact)
         filters, values = self.analysis.evaluate(request, rows, state)
         weight, dual = self._dual(request).values(rows)
-        step = _Step(self._axis, length, filters.plan, filters.weighted(values, weight))
+        synthesis = Synthesis(self._axis, length, filters.plan, filters.weighted(values, weight))
         if exact:
-            step.dual = dual
+            synthesis.dual = dual
         if exact and self.solved:
-            weighted = step.weighted
+            weighted = synthesis.weighted
             if self._complete is not self.analysis:
                 filters, values = self._complete.evaluate(request, rows, ())
                 weighted = filters.weighted(values, weight)
-            step.solve_with(filters.plan, [*values, *weighted])
-        return step
+            shortcut = None
+            if not (request.target.traced or (bank.learn and transforming())):
+                dropped = self._dropped.get(request, self._drop, request.target.device)
+                shortcut = dropped.normal(rows, weight, dual)
+            synthesis.solve_with(filters.plan, [*values, *weighted], shortcut)
+        return synthesis
 
     def _request(
         self, like: Tensor, length: int, state: Sequence[Tensor], rows: Rows, exact: bool
@@ -132,6 +142,9 @@ class Inverse:
             return request._replace(target=target)
         return request
 
+    def _drop(self, request: Request) -> Dropped:
+        return Dropped(self._complete, request)
+
     def _frame(self, request: Request, rows: range, device: torch.device) -> FrameFunction:
         bands, extension = self.analysis.bands(request, rows), self._axis.extension(request.length)
         return FrameFunction(self._bank, bands, extension.period, device, self._strips)
@@ -146,68 +159,6 @@ class Inverse:
         if self.analysis.is_usual(request):
             return self._duals.pin(request, build)
         return self._duals.get(request, build, request.target.device)
-
-
-class _Step:
-    """One call of the inverse: a synthesis, and what finishes it.
-
-    Attributes:
-        dual: 1 / S, unless the synthesis is all.
-    """
-
-    def __init__(self, axis: Axis, length: int, plan: Plan, weighted: Sequence[Tensor]) -> None:
-        self.plan, self.weighted, self._boundary = plan, weighted, axis.boundary
-        self._whole = axis.extension(length)
-        self.extension = self._one_pass = axis.boundary.synthesis(self._whole)
-        self.dual: Tensor | None = None
-        self._equations: NormalEquations | None = None
-
-    def solve_with(self, plan: Plan, filters: Sequence[Tensor]) -> None:
-        self.extension, self._filters = self._whole, filters
-        self._equations = NormalEquations(plan, self._whole, self._divide)
-
-    def cast(self, x: Tensor) -> Tensor:
-        dtype, device = self.plan.task.target[:2]
-        return x.to(device).to(torch.promote_types(x.dtype, dtype))
-
-    def columns(self, output: Tensor) -> Tensor:
-        output = self.cast(output)
-        return output if self._equations else self._boundary.weigh_columns(output)
-
-    def finish(self, y: Tensor) -> Tensor:
-        if self.dual is None:
-            return self._boundary.unfold(y, self._one_pass)[:, : self._one_pass.length]
-        if self._equations is None:
-            return self._divide(y, self.dual)
-        return solve(self._equations, self._filters, self.dual, y)
-
-    def correction(self, x: Tensor, outputs: Sequence[Tensor]) -> Tensor:
-        """One step of refinement for a solved `x`.
-
-        The normal equations square the condition, and so the rounding of the synthesis. What `x`
-        leaves of the outputs is tiny, and so is the rounding of that.
-        """
-        assert self._equations is not None
-        assert self.dual is not None
-        filters, half = [t.detach() for t in self._filters], len(self._filters) // 2
-        fitted = analyse(self.plan, self.extension, filters[:half], x.detach())
-        left = [c.detach() - own for c, own in zip(outputs, fitted, strict=True)]
-        y = synthesise(self.plan, self.extension, filters[half:], left)
-        return solve(replace(self._equations, tolerance=1e-6), filters, self.dual, y)
-
-    def normal_product(self, a: Tensor, b: Tensor) -> Tensor:
-        """<a, N b>, for the N whose inverse `finish` applies."""
-        if self.dual is None:
-            return a.new_zeros(())
-        if self._equations is not None:
-            return (a * self._equations(self._filters, b)).sum()
-        extend, period = self._one_pass.apply, self._one_pass.period
-        product = extend(a) * torch.fft.irfft(torch.fft.rfft(extend(b)) / self.dual, n=period)
-        return product.sum() / self._boundary.copies
-
-    def _divide(self, y: Tensor, dual: Tensor) -> Tensor:
-        spectrum = torch.fft.rfft(self._boundary.unfold(y, self._one_pass))
-        return torch.fft.irfft(spectrum * dual, n=self._one_pass.period)[:, : self._one_pass.length]
 
 
 def _like(output: Tensor, signal: Tensor) -> torch.dtype:

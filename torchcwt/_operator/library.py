@@ -26,7 +26,10 @@ def register(key: str, inverse: Inverse) -> None:
 
 def analyse(key: str, x: Tensor, state: Sequence[Tensor], paired: bool) -> Sequence[Tensor]:
     """`Analysis.__call__`, for Dynamo."""
-    return (_plain_analyse if _exporting() else _analyse)(x, list(state), key, paired)
+    if _exporting():
+        return _plain_analyse(x, list(state), key, paired)
+    training = torch.is_grad_enabled() and any([t.requires_grad for t in state])  # noqa: C419
+    return _analyse(x, list(state), key, paired, training)
 
 
 def invert(
@@ -74,10 +77,14 @@ def _plain_invert(
     return _find(key)(outputs, length, state, exact).contiguous()
 
 
-@_operator("analyse(Tensor x, Tensor[] state, str key, bool paired) -> Tensor[]")
-def _analyse(x: Tensor, state: list[Tensor], key: str, paired: bool) -> list[Tensor]:
+@_operator("analyse(Tensor x, Tensor[] state, str key, bool paired, bool training) -> Tensor[]")
+def _analyse(
+    x: Tensor, state: list[Tensor], key: str, paired: bool, training: bool
+) -> list[Tensor]:
     with ordinary_dispatch(), torch.no_grad():
-        return _plain_analyse(x, state, key, paired)
+        analysis = _find(key).analysis
+        run = analysis.before_gradients if training else analysis
+        return [t.contiguous() for t in run(x, state, paired)]
 
 
 @_operator("invert(Tensor[] outputs, Tensor[] state, str key, SymInt length, bool exact) -> Tensor")
@@ -139,7 +146,7 @@ def _learned(key: str) -> bool:
 
 
 @_analyse.register_fake
-def _(x: Tensor, state: list[Tensor], key: str, paired: bool) -> list[Tensor]:
+def _(x: Tensor, state: list[Tensor], key: str, paired: bool, training: bool) -> list[Tensor]:
     analysis, length = _find(key).analysis, x.shape[-1]
     full_rate = analysis.axis.columns(length)
     if analysis.axis.sampling.own_extents is None:
@@ -181,7 +188,7 @@ def _(
 
 
 def _save_analyse(ctx: Any, inputs: tuple[Any, ...], output: Any) -> None:
-    x, state, ctx.key, ctx.paired = inputs
+    x, state, ctx.key, ctx.paired, _ = inputs
     ctx.length, analysis = x.shape[-1], _find(ctx.key).analysis
     ctx.save_for_backward(x if analysis.bank.learn or analysis.axis.sampling.hop else None, *state)
 
@@ -189,7 +196,7 @@ def _save_analyse(ctx: Any, inputs: tuple[Any, ...], output: Any) -> None:
 def _analyse_backward(ctx: Any, grads: list[Tensor]) -> tuple[Any, ...]:
     x, *state = ctx.saved_tensors
     for_x, *for_state = _analyse_adjoint(grads, x, state, ctx.key, ctx.length, ctx.paired)
-    return for_x, for_state or [None] * len(state), None, None
+    return for_x, for_state or [None] * len(state), None, None, None
 
 
 def _save_invert(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:

@@ -24,6 +24,7 @@ class NormalEquations:
     plan: Plan
     extension: Extension
     precondition: Callable[[Tensor, Tensor], Tensor]  # Takes a signal and 1 / S.
+    shortcut: Callable[[Tensor], Tensor] | None  # A cheaper way to the same, for these filters.
     tolerance: float | None = None  # Of the residual. By default that of the dtype.
 
     def __call__(self, filters: Sequence[Tensor], x: Tensor) -> Tensor:
@@ -51,7 +52,7 @@ class _Solve(torch.autograd.Function):
         def run() -> Tensor:
             with torch.no_grad():
                 return _conjugate_gradients(
-                    lambda x: system(filters, x),
+                    system.shortcut or (lambda x: system(filters, x)),
                     lambda r: system.precondition(r, dual),
                     right,
                     system.tolerance or _TOLERANCE[right.dtype],

@@ -37,9 +37,11 @@ class NativeCosts(Costs):
         if group.factor > 1:
             row += group.columns * 0.025 * (self.taps + max(self.lanes / group.factor - 1, 0))
         signal = 0 if paid else self._sample(size, size // 2, size) + 0.2 * size + 200
-        # The last term stands for building the filters.
+        # The last terms stand for building the filters, and for handing them over.
         return (
-            16 / self.lanes * batch * number * (signal + band.rows * row) + 0.1 * band.rows * width
+            16 / self.lanes * batch * number * (signal + band.rows * row)
+            + 0.1 * band.rows * width
+            + 1e3
         )
 
     def _sample(self, size: int, width: int, keep: int) -> float:

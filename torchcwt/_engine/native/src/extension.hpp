@@ -42,7 +42,8 @@ class Extension {
 
   Index length() const { return length_; }
 
-  template <class T> void take(const T* x, Index start, Index count, T* out) const {
+  template <class T>
+  void take(const T* x, Index start, Index count, T* out) const {
     each(start, count, [&](Index at, Index size, const Run* run, Index first) {
       if (!run || run->step == 0) std::fill_n(out + at, size, run ? x[first] : T());
       else if (run->step == 1) std::copy_n(x + first, size, out + at);
@@ -51,7 +52,8 @@ class Extension {
   }
 
   // The adjoint of `take`.
-  template <class T> void add(T* __restrict total, Index start, Index count, const T* y) const {
+  template <class T>
+  void add(T* __restrict total, Index start, Index count, const T* y) const {
     each(start, count, [&](Index at, Index size, const Run* run, Index first) {
       if (!run) return;
       if (run->step == 1) {
@@ -68,7 +70,8 @@ class Extension {
 
  private:
   // Visits the pieces of a stretch: where each starts, its size, its run or none, and its source.
-  template <class Visit> void each(Index start, Index count, Visit visit) const {
+  template <class Visit>
+  void each(Index start, Index count, Visit visit) const {
     start = modulo(start, period_);
     for (Index at = 0; at < count;) {
       Index place = start;

@@ -13,7 +13,8 @@
 namespace torchcwt {
 
 // exp(2 pi i n / period), as the product of two short tables in more than T's precision.
-template <class T> class Roots {
+template <class T>
+class Roots {
  public:
   explicit Roots(Index period) {
     while ((period >> bits_) > (Index(1) << bits_)) bits_++;
@@ -29,7 +30,8 @@ template <class T> class Roots {
  private:
   using Wide = std::conditional_t<std::is_same_v<T, float>, double, long double>;
   static Complex<Wide> root(Index n, Index period) {
-    Wide angle = Wide(6.283185307179586476925286766559L) * (2 * n > period ? n - period : n) / period;
+    Wide angle =
+        Wide(6.283185307179586476925286766559L) * (2 * n > period ? n - period : n) / period;
     return {std::cos(angle), std::sin(angle)};
   }
   int bits_ = 0;
@@ -45,7 +47,8 @@ constexpr long double cosine(int n, int period) {
   return sum;
 }
 
-template <class T, int R> struct Circle {
+template <class T, int R>
+struct Circle {
   Complex<T> at[R] = {};
   constexpr Circle() {
     for (int n = 0; n < R; n++) at[n] = {T(cosine(n, R)), T(cosine(4 * n - R, 4 * R))};
@@ -53,7 +56,8 @@ template <class T, int R> struct Circle {
 };
 
 // In place: v[m] becomes the sum of v[k] exp(2 pi i k m / R).
-template <class T, int R> INLINE void butterfly(Pack<T>* v) {
+template <class T, int R>
+INLINE void butterfly(Pack<T>* v) {
   constexpr Circle<T, R> circle;
   constexpr int half = R / 2;
   if constexpr (R % 2 == 0) {
@@ -82,7 +86,8 @@ template <class T, int R> INLINE void butterfly(Pack<T>* v) {
   }
 }
 
-template <class T> class Fft {
+template <class T>
+class Fft {
  public:
   static bool supports(Index size) {
     if (size % W) return false;
@@ -163,8 +168,8 @@ template <class T> class Fft {
       Vector<T> re[W], im[W];
       UNROLLED for (int l = 0; l < W; l++) re[l] = v[l].re, im[l] = v[l].im;
       transpose<T>(re), transpose<T>(im);
-      UNROLLED for (int i = 0; i < W; i++)
-        if (k + i < vectors) out.set(order[k + i], Pack<T>{re[i], im[i]} * lanes.get((k + i) * W));
+      UNROLLED for (int i = 0; i < W; i++) if (k + i < vectors)
+          out.set(order[k + i], Pack<T>{re[i], im[i]} * lanes.get((k + i) * W));
     }
   }
 
@@ -174,7 +179,8 @@ template <class T> class Fft {
     const Pass& last = passes_[count - 1];
     Index vectors = last.span * last.radix;
     bool cached = vectors <= kCached;
-    for (int r = 0; r < last.radix && !cached; r++) along_vectors(data + r * last.span * W, count - 1);
+    for (int r = 0; r < last.radix && !cached; r++)
+      along_vectors(data + r * last.span * W, count - 1);
     for (int i = cached ? 0 : count - 1; i < count; i++) {
       switch (passes_[i].radix) {
         case 2: run<2>(passes_[i], data, vectors); break;
@@ -187,7 +193,8 @@ template <class T> class Fft {
     }
   }
 
-  template <int R> static void run(const Pass& pass, Planes<T> data, Index vectors) {
+  template <int R>
+  static void run(const Pass& pass, Planes<T> data, Index vectors) {
     const Index step = pass.span * W;
     for (Index block = 0; block < vectors * W; block += R * step) {
       const Complex<T>* twiddles = pass.twiddles.data();

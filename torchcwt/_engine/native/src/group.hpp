@@ -19,7 +19,8 @@ struct GroupOptions {
   std::vector<double> kernel;  // Pools or interpolates. Empty if the points are the columns.
 };
 
-template <class T> class Group {
+template <class T>
+class Group {
  public:
   const GroupOptions options;
   const Sampler<T> sampler;
@@ -94,12 +95,14 @@ template <class T> class Group {
 
   static const GroupOptions& checked(const GroupOptions& o, bool pooled) {
     require(o.rows >= 1 && o.first_row >= 0, "row");
-    require(o.low >= 0 && o.width >= 1 && o.low % kTile == 0 && o.width % kTile == 0, "run of bins");
+    require(o.low >= 0 && o.width >= 1 && o.low % kTile == 0 && o.width % kTile == 0,
+            "run of bins");
     require(o.turns >= 1 && o.period >= 1 && o.keep >= 1 && o.columns >= 1, "spacing");
     Index size = Index(o.kernel.size());
     require(o.step >= 1 && (size ? size >= o.step : !pooled), "kernel");
     if (pooled) require(product(o.columns - 1, o.step) + size <= o.keep, "number of points");
-    else if (size) require(size - o.step + o.columns <= product(o.keep, o.step), "number of points");
+    else if (size)
+      require(size - o.step + o.columns <= product(o.keep, o.step), "number of points");
     else require(o.columns <= o.keep, "number of points");
     return o;
   }

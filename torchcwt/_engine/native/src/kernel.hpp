@@ -10,7 +10,8 @@
 namespace torchcwt {
 
 // Coarse sample p lies under the fine samples p * step to p * step + size.
-template <class T> class Kernel {
+template <class T>
+class Kernel {
  public:
   Kernel(const std::vector<double>& values, Index step)
       : size_(Index(values.size())), step_(step), padded_(size_ + 2 * kTile) {

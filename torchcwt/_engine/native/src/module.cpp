@@ -46,7 +46,8 @@ auto owned(PyObject* object) {
 
 // The memory of a tensor, or of None, as the tensor itself tells it. The buffer protocol would go
 // through NumPy, after which torch refuses to resize the tensor.
-template <class T> Array<T> array(PyObject* tensor) {
+template <class T>
+Array<T> array(PyObject* tensor) {
   if (tensor == Py_None) return {};
   static PyObject* const names[] = {
       PyUnicode_InternFromString("is_cpu"), PyUnicode_InternFromString("is_contiguous"),
@@ -61,7 +62,8 @@ template <class T> Array<T> array(PyObject* tensor) {
   return {static_cast<T*>(data), bytes / Index(sizeof(T))};
 }
 
-template <class T> std::vector<Array<T>> arrays(PyObject* tuple) {
+template <class T>
+std::vector<Array<T>> arrays(PyObject* tuple) {
   std::vector<Array<T>> result;
   for (PyObject* item : items(tuple)) result.push_back(array<T>(item));
   return result;
@@ -91,8 +93,19 @@ PyObject* make_plan(PyObject* args) {
     std::vector<PyObject*> parts = items(group, 2);
     std::vector<Index> n = integers(parts[0], 12);
     Array<double> kernel = array<double>(parts[1]);
-    options.groups.push_back({n[0], n[1], n[2], n[3], n[4], n[5], n[6], n[7], n[8], n[9], n[10],
-                              n[11], {kernel.data, kernel.data + kernel.size}});
+    options.groups.push_back({n[0],
+                              n[1],
+                              n[2],
+                              n[3],
+                              n[4],
+                              n[5],
+                              n[6],
+                              n[7],
+                              n[8],
+                              n[9],
+                              n[10],
+                              n[11],
+                              {kernel.data, kernel.data + kernel.size}});
   }
   auto plan = integer(given[0]) ? std::make_unique<AnyPlan>(std::in_place_index<1>, options)
                                 : std::make_unique<AnyPlan>(std::in_place_index<0>, options);
@@ -115,7 +128,8 @@ Extension make_extension(PyObject* tuple) {
 
 OpenMpParallel openmp = nullptr;
 
-template <class T> void run_plan(const Plan<T>& plan, const std::vector<PyObject*>& given) {
+template <class T>
+void run_plan(const Plan<T>& plan, const std::vector<PyObject*>& given) {
   Index threads = integer(given[1]);
   require(threads >= 1, "number of threads");
   Threads team{int(std::min<Index>(threads, 1024)), openmp};
@@ -152,7 +166,8 @@ PyObject* widest(PyObject*) {
   return PyLong_FromLong(16);
 }
 
-template <PyObject* (*function)(PyObject*)> PyObject* guarded(PyObject*, PyObject* args) {
+template <PyObject* (*function)(PyObject*)>
+PyObject* guarded(PyObject*, PyObject* args) {
   try {
     return function(args);
   } catch (const PythonError&) {
@@ -169,8 +184,15 @@ PyMethodDef methods[] = {{"plan", guarded<make_plan>, METH_VARARGS, nullptr},
                          {"use_openmp", guarded<use_openmp>, METH_VARARGS, nullptr},
                          {"widest", guarded<widest>, METH_VARARGS, nullptr},
                          {}};
-PyModuleDef definition = {
-    PyModuleDef_HEAD_INIT, Py_STRINGIFY(MODULE), nullptr, -1, methods, nullptr, nullptr, nullptr, nullptr};
+PyModuleDef definition = {PyModuleDef_HEAD_INIT,
+                          Py_STRINGIFY(MODULE),
+                          nullptr,
+                          -1,
+                          methods,
+                          nullptr,
+                          nullptr,
+                          nullptr,
+                          nullptr};
 
 }  // namespace
 }  // namespace torchcwt

@@ -28,13 +28,15 @@ struct PlanOptions {
 };
 
 // Contiguous memory, and its size in real numbers. Null if it is not given.
-template <class T> struct Array {
+template <class T>
+struct Array {
   T* data = nullptr;
   Index size = 0;
 };
 
 // With neither gradient it writes the outputs. Otherwise it reads them, and adds to the gradients.
-template <class T> struct Call {
+template <class T>
+struct Call {
   Index batch;
   const Extension& extension;
   Array<T> x, for_x;
@@ -43,10 +45,13 @@ template <class T> struct Call {
   bool backward() const { return for_x.data || !for_filters.empty(); }
 };
 
-template <class T> class Plan {
+template <class T>
+class Plan {
  public:
   explicit Plan(const PlanOptions& options)
-      : pooled_(options.pooled), pairs_(options.complex_output && !pooled_), shapes_(options.outputs) {
+      : pooled_(options.pooled),
+        pairs_(options.complex_output && !pooled_),
+        shapes_(options.outputs) {
     for (const Shape& shape : shapes_) require(shape.rows >= 1 && shape.columns >= 1, "shape");
     for (const GroupOptions& group : options.groups) {
       require(group.cut >= 0 && group.cut < Index(options.cuts.size()), "cut");
@@ -63,8 +68,10 @@ template <class T> class Plan {
 
   void run(const Call<T>& call, const Threads& threads) const {
     check(call);
-    // A share of the backward pass needs sums of its own, so it has fewer.
-    double most = threads.count == 1 ? 1 : threads.count * (call.backward() ? 1 : kSharesPerThread);
+    // Spare shares let a thread that is held up do less, unless each needs large sums of its own.
+    bool sums_are_large =
+        call.backward() && (!call.for_filters.empty() || call.batch < 2 * threads.count);
+    double most = threads.count * (threads.count == 1 || sums_are_large ? 1 : kSharesPerThread);
     int shares = int(std::clamp(cost_ * call.batch / kLeastShare, 1.0, most));
     std::vector<Sums> sums(shares);
     threads.run(shares, [&](int share) {
@@ -82,7 +89,7 @@ template <class T> class Plan {
  private:
   static constexpr int W = kLanes<T>;
   static constexpr int kSharesPerThread = 4;
-  static constexpr double kLeastShare = 30e3;    // In points of an FFT. Less is not worth a thread.
+  static constexpr double kLeastShare = 30e3;  // In points of an FFT. Less is not worth a thread.
   static constexpr Index kKeptRoom = 1 << 21;  // A thread frees a larger workspace after each call.
 
   enum { kSpectrum, kSums, kPoints, kSpare, kFine, kBuffers };
@@ -139,7 +146,8 @@ template <class T> class Plan {
       require(call.outputs[i].size == size, "size of an output");
     }
     for (const Array<T>& x : {call.x, call.for_x})
-      require(!x.data || x.size == product(call.batch, call.extension.length()), "size of a signal");
+      require(!x.data || x.size == product(call.batch, call.extension.length()),
+              "size of a signal");
     for (const auto* filters : {&call.filters, &call.for_filters}) {
       require(filters->empty() || filters->size() == groups_.size(), "number of filters");
       for (std::size_t i = 0; i < filters->size(); i++) {
@@ -174,7 +182,8 @@ template <class T> class Plan {
           std::optional<Segment> piece;
           double place = done;
           for (std::size_t i : cut.groups)
-            for (Index row = 0; row < groups_[i].options.rows; row++, place += row_cost(groups_[i])) {
+            for (Index row = 0; row < groups_[i].options.rows;
+                 row++, place += row_cost(groups_[i])) {
               if (place < start || place >= stop) continue;
               if (!piece) piece.emplace(*this, call, work, cut, signal, segment);
               piece->run_row(i, row, for_filters.empty() ? nullptr : for_filters[i]);
@@ -191,16 +200,24 @@ template <class T> class Plan {
    public:
     Segment(const Plan& plan, const Call<T>& call, const Workspace& work, const Cut& cut,
             Index signal, Index index)
-        : plan_(plan), call_(call), cut_(cut), signal_(signal), index_(index),
+        : plan_(plan),
+          call_(call),
+          cut_(cut),
+          signal_(signal),
+          index_(index),
           start_(cut.segments.start + index * cut.segments.step),
-          spectrum_(work[kSpectrum].planes()), sums_(work[kSums].planes()),
-          points_(work[kPoints].planes()), spare_(work[kSpare].planes()), fine_(work[kFine].planes()) {
+          spectrum_(work[kSpectrum].planes()),
+          sums_(work[kSums].planes()),
+          points_(work[kPoints].planes()),
+          spare_(work[kSpare].planes()),
+          fine_(work[kFine].planes()) {
       if (call.for_x.data) sums_.clear(0, cut.width);
       if (!call.x.data) return;
       const Index size = cut.segments.size;
       call.extension.take(call.x.data + signal * call.extension.length(), start_, size, points_.re);
       std::fill_n(points_.im, size, T());
-      cut.sampler.unsample(points_, size, spare_, [to = spectrum_](Index j, Pack<T> z) { to.set(j, z); });
+      cut.sampler.unsample(points_, size, spare_,
+                           [to = spectrum_](Index j, Pack<T> z) { to.set(j, z); });
     }
 
     void run_row(std::size_t i, Index row, T* for_filters) const {

@@ -9,7 +9,8 @@
 namespace torchcwt {
 
 // Plans share the tables of each size. They are made under Python's lock.
-template <class T> std::shared_ptr<const Fft<T>> shared_fft(Index size) {
+template <class T>
+std::shared_ptr<const Fft<T>> shared_fft(Index size) {
   static std::map<Index, std::weak_ptr<const Fft<T>>> living;
   auto fft = living[size].lock();
   if (!fft) living[size] = fft = std::shared_ptr<const Fft<T>>(new Fft<T>(size));
@@ -21,7 +22,8 @@ template <class T> std::shared_ptr<const Fft<T>> shared_fft(Index size) {
 // If that is an FFT, bins a period apart are added up first. A period that is no whole number of
 // vectors takes every few points of a longer FFT. All else is a chirp transform, in which
 // j m = (j^2 + m^2 - (m - j)^2) / 2 makes the sum a convolution.
-template <class T> class Sampler {
+template <class T>
+class Sampler {
  public:
   // `low` and `width` are whole tiles. At most `keep` points are asked for.
   Sampler(Index low, Index width, Index keep, Index turns, Index period)
@@ -36,7 +38,8 @@ template <class T> class Sampler {
   double cost() const { return fft_->size() * (direct_ ? 1.0 : 2.2) + 0.2 * width_; }
 
   // `bin(j)` gives a vector of bins.
-  template <class Bin> void sample(Bin bin, Planes<T> points, Planes<T> spare) const {
+  template <class Bin>
+  void sample(Bin bin, Planes<T> points, Planes<T> spare) const {
     const Index size = fft_->size(), width = width_;
     if (direct_) {
       Index at = low_ % size, j = 0;
@@ -67,10 +70,12 @@ template <class T> class Sampler {
       for (T* plane : {points.re, points.im}) {
         for (Index m = count - 1; m >= period; m--) plane[m - period] += plane[m];
         std::fill(plane + distinct, plane + size, T());
-        for (Index m = distinct - 1; every > 1 && m > 0; m--) plane[m * every] = std::exchange(plane[m], T());
+        for (Index m = distinct - 1; every > 1 && m > 0; m--)
+          plane[m * every] = std::exchange(plane[m], T());
       }
       fft_->forward(points, spare);
-      for (Index j = 0, at = low_ % size; j < width; j += W, at = next(at, size)) take(j, spare.get(at));
+      for (Index j = 0, at = low_ % size; j < width; j += W, at = next(at, size))
+        take(j, spare.get(at));
       return;
     }
     points.clear(count, size);
@@ -85,12 +90,14 @@ template <class T> class Sampler {
 
   static Index next(Index at, Index size) { return at + W == size ? 0 : at + W; }
 
-  template <bool Conjugate> static void multiply(Planes<T> data, Planes<T> factor, Index count) {
+  template <bool Conjugate>
+  static void multiply(Planes<T> data, Planes<T> factor, Index count) {
     for (Index at = 0; at < count; at += W)
       data.set(at, data.get(at) * (Conjugate ? conj(factor.get(at)) : factor.get(at)));
   }
 
-  template <bool Adjoint> void convolve(Planes<T> data, Planes<T> spare) const {
+  template <bool Adjoint>
+  void convolve(Planes<T> data, Planes<T> spare) const {
     fft_->forward(data, spare);
     multiply<Adjoint>(spare, chirp_.planes(), fft_->size());
     fft_->inverse(spare, data);

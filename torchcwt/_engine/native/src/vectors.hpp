@@ -28,44 +28,60 @@ constexpr int kVectorBytes = 16;
 #endif
 constexpr Index kTile = 16;  // Runs of bins are multiples of this, and so of every width.
 
-template <class T> constexpr int kLanes = kVectorBytes / sizeof(T);
-template <class T> struct VectorOf {
+template <class T>
+constexpr int kLanes = kVectorBytes / sizeof(T);
+template <class T>
+struct VectorOf {
   typedef T type __attribute__((vector_size(kVectorBytes)));
 };
-template <class T> using Vector = typename VectorOf<T>::type;
+template <class T>
+using Vector = typename VectorOf<T>::type;
 
 constexpr Index round_up(Index n, Index unit) { return (n + unit - 1) / unit * unit; }
 constexpr Index modulo(Index n, Index period) { return (n % period + period) % period; }
 
-template <class T> INLINE Vector<T> load(const T* from) {
+template <class T>
+INLINE Vector<T> load(const T* from) {
   Vector<T> v;
   std::memcpy(&v, from, sizeof v);
   return v;
 }
 
-template <class T> INLINE void store(T* to, Vector<T> v) {
+template <class T>
+INLINE void store(T* to, Vector<T> v) {
   // Unlike memcpy, a typed store tells the compiler that it changes no pointer or size.
   typedef T Unaligned __attribute__((vector_size(kVectorBytes), aligned(sizeof(T))));
   *reinterpret_cast<Unaligned*>(to) = v;
 }
 
 // V is a number or a vector.
-template <class V> struct Complex {
+template <class V>
+struct Complex {
   V re, im;
 };
-template <class T> using Pack = Complex<Vector<T>>;
+template <class T>
+using Pack = Complex<Vector<T>>;
 
-template <class V> INLINE Complex<V> operator+(Complex<V> a, Complex<V> b) {
+template <class V>
+INLINE Complex<V> operator+(Complex<V> a, Complex<V> b) {
   return {a.re + b.re, a.im + b.im};
 }
-template <class V> INLINE Complex<V> operator-(Complex<V> a, Complex<V> b) {
+template <class V>
+INLINE Complex<V> operator-(Complex<V> a, Complex<V> b) {
   return {a.re - b.re, a.im - b.im};
 }
-template <class V, class U> INLINE Complex<V> operator*(Complex<V> a, Complex<U> b) {
+template <class V, class U>
+INLINE Complex<V> operator*(Complex<V> a, Complex<U> b) {
   return {a.re * b.re - a.im * b.im, a.re * b.im + a.im * b.re};
 }
-template <class V> INLINE Complex<V> conj(Complex<V> a) { return {a.re, -a.im}; }
-template <class V> INLINE Complex<V> times_i(Complex<V> a) { return {-a.im, a.re}; }
+template <class V>
+INLINE Complex<V> conj(Complex<V> a) {
+  return {a.re, -a.im};
+}
+template <class V>
+INLINE Complex<V> times_i(Complex<V> a) {
+  return {-a.im, a.re};
+}
 
 // Lane i of the result is lane Rule::from(i) of a and b laid end to end.
 template <class Rule, class V, std::size_t... I>
@@ -76,34 +92,41 @@ INLINE V shuffle(V a, V b, std::index_sequence<I...>) {
   return __builtin_shuffle(a, b, decltype(a < b){Rule::from(I, sizeof...(I))...});
 #endif
 }
-template <class Rule, class V> INLINE V shuffle(V a, V b) {
+template <class Rule, class V>
+INLINE V shuffle(V a, V b) {
   return shuffle<Rule>(a, b, std::make_index_sequence<sizeof a / sizeof a[0]>());
 }
 
-template <int Half> struct Zip {
+template <int Half>
+struct Zip {
   static constexpr int from(int i, int lanes) { return i / 2 + i % 2 * lanes + Half * lanes / 2; }
 };
-template <int Part> struct Unzip {
+template <int Part>
+struct Unzip {
   static constexpr int from(int i, int) { return 2 * i + Part; }
 };
-template <int Step, int Side> struct Swap {
+template <int Step, int Side>
+struct Swap {
   static constexpr int from(int i, int lanes) {
     return (i & Step ? lanes + i - Step : i) + Side * Step;
   }
 };
 
 // As torch keeps complex numbers: each real part beside its imaginary part.
-template <class T> INLINE Pack<T> load_pairs(const T* from) {
+template <class T>
+INLINE Pack<T> load_pairs(const T* from) {
   Vector<T> a = load(from), b = load(from + kLanes<T>);
   return {shuffle<Unzip<0>>(a, b), shuffle<Unzip<1>>(a, b)};
 }
-template <class T> INLINE void store_pairs(T* to, Pack<T> z) {
+template <class T>
+INLINE void store_pairs(T* to, Pack<T> z) {
   store(to, shuffle<Zip<0>>(z.re, z.im));
   store(to + kLanes<T>, shuffle<Zip<1>>(z.re, z.im));
 }
 
 // Of as many vectors as each has lanes.
-template <class T, int Step = 1> INLINE void transpose(Vector<T>* rows) {
+template <class T, int Step = 1>
+INLINE void transpose(Vector<T>* rows) {
   if constexpr (Step < kLanes<T>) {
     UNROLLED for (int i = 0; i < kLanes<T>; i++) {
       if (i & Step) continue;
@@ -116,7 +139,8 @@ template <class T, int Step = 1> INLINE void transpose(Vector<T>* rows) {
 }
 
 // Complex numbers in two arrays.
-template <class T> struct Planes {
+template <class T>
+struct Planes {
   T *re, *im;
 
   INLINE Pack<T> get(Index at) const { return {load(re + at), load(im + at)}; }
@@ -130,7 +154,8 @@ template <class T> struct Planes {
 };
 
 // Owns planes that start as zeros, with room for whole vectors to pass their end.
-template <class T> class Buffer {
+template <class T>
+class Buffer {
  public:
   explicit Buffer(Index size = 0)
       : size_(size),

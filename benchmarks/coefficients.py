@@ -1,0 +1,48 @@
+"""All the coefficients of a workload, by each library and by each of our backends."""
+
+from functools import partial
+
+from torch import Tensor
+
+from torchcwt import CWT
+from torchcwt._engine.native import kernel
+
+from . import peers
+from .comparing import DENSE, OURS, backend, best_fcwt, fcwt_runs
+from .timing import Run, Timer
+from .workloads import Workload, error
+
+PERIODIC, FIRST, FLOOR = "periodic, no compensation", "first call", "allocate and fill"
+DOUBLE, AVX2, TORCH = "float64", "AVX2", "torch backend"
+TORCH_PERIODIC = "torch backend, periodic, no compensation"
+VARIANTS = PERIODIC, FIRST, DOUBLE, AVX2, TORCH, TORCH_PERIODIC
+
+
+def measure(work: Workload, timer: Timer, all_peers: bool) -> tuple[dict[str, float], float]:
+    """Seconds for each contestant, and the error of our worst row."""
+    x, bare = work.signal(timer.device), {"boundary": "periodic", "compensate": False}
+    runs: dict[str, Run] = {}
+    errors = []
+
+    def enter(name: str, signals: Tensor, forced: str | None = None, **options: object) -> None:
+        layer = CWT(**work.options, **options)  # type: ignore[arg-type]
+        run: Run = partial(layer, signals)
+        runs[name] = backend(forced)(run) if forced else run
+        got = layer.split(runs[name]()).wavelet[0]  # type: ignore[arg-type]
+        errors.append(error(got, work.expected(x, layer.boundary)[:, : work.samples], 1e-5, name))
+
+    enter(OURS, x)
+    enter(PERIODIC, x, None, **bare)
+    runs[FIRST] = lambda: CWT(**work.options)(x)
+    if timer.device.type == "cpu":
+        enter(DOUBLE, x.double())
+        if "avx2" in kernel.available():
+            enter(AVX2, x, "avx2")
+        enter(TORCH, x, "torch")
+        enter(TORCH_PERIODIC, x, "torch", **bare)
+    runs |= fcwt_runs(work, x, timer)
+    if all_peers:
+        runs |= {"ssqueezepy": peers.ssqueezepy(work, x), "PyWavelets": peers.pywavelets(work, x)}
+        runs |= {"ptwt": peers.ptwt(work, x), DENSE: peers.dense(work, x)}
+    runs[FLOOR] = peers.floor(work, x)
+    return best_fcwt(timer.medians(runs)), max(errors)
