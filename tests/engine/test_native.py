@@ -41,7 +41,7 @@ def random_layer(rng, form):
     hop = rng.choice([1, 1, 2, 7, 12, 32, 100, 441])
     return [
         lambda: CWT(hop_length=hop, **options),
-        lambda: CWT(oversample=rng.integers(1, 4), compensate=False, **options),
+        lambda: CWT(oversample=rng.integers(1, 4), compensate=rng.random() < 0.7, **options),
         lambda: Scalogram(hop_length=hop, **options),
         lambda: MultirateCWT(**options),
         lambda: shake(CWT(hop_length=hop, learn="scales", **options).double()),

@@ -157,3 +157,10 @@ def test_a_lower_matmul_precision_does_not_reach_the_transform():
             assert worst(ICWT(cwt)(cwt(x.float())), x) < 2e-6
     finally:
         torch.set_float32_matmul_precision("highest")
+
+
+@pytest.mark.parametrize("options", [{}, {"oversample": 2}, {"hop_length": 3}])
+@pytest.mark.parametrize("top", [0.1, 0.29, 0.31, 0.4])
+def test_the_residual_row_is_cut_into_segments_only_where_that_is_exact(backend, options, top):
+    layer, x = CWT(frequencies=[top], **options), randn(8, 20_011)
+    assert worst(layer(x.float())[:, 0], layer(x)[:, 0]) < 1e-6

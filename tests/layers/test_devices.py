@@ -48,7 +48,9 @@ def test_the_groups_of_a_gpu_give_the_numbers_of_the_cpu(monkeypatch, learn):
         y = model(x)
         results.append((y, *torch.autograd.grad(y.square().sum(), [x, *model.parameters()])))
     for cpu, gpu in zip(results[:2], results[2:], strict=True):
-        assert max(map(error, gpu, cpu)) < 2e-5
+        errors = list(map(error, gpu, cpu))
+        assert max(errors[:2]) < 2e-6
+        assert max(errors) < 1e-4  # A parameter's gradient is a sum that mostly cancels.
 
 
 class WithoutFloat64(device.Counter):

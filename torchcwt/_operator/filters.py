@@ -157,6 +157,8 @@ def bands_of(
             span = slice(members[0], members[-1] + 1)
             edges = float(low[span].min()), float(high[span].max())
             reach = float(behind[span].max()), float(ahead[span].max())
+            if span.start == 0 and not (shifts.whole or bank.design.padded):
+                reach = math.inf, math.inf  # Between samples, the residual row does end at Nyquist.
             real = bank.design.is_real(span.start)
             bands.append(Band(span.start, span.stop, *edges, *reach, real, kind, output, shifts))
     return tuple(bands)
