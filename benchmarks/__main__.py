@@ -4,6 +4,7 @@ import argparse
 import platform
 import re
 import statistics
+import warnings
 from collections.abc import Iterable, Sequence
 from importlib.metadata import version
 from itertools import chain
@@ -32,6 +33,8 @@ def main() -> None:
     parser.add_argument("--rounds", type=int, default=15, help="timed calls of each contestant")
     parser.add_argument("--docs", type=Path, default=Path(__file__).parents[1] / "docs")
     args = parser.parse_args()
+    # The shortest signals are shorter than their lowest rows, which costs no time.
+    warnings.simplefilter("ignore", torchcwt.CWTWarning)
     timer = Timer(args.device, args.rounds, torch.get_num_threads())
 
     times, errors = {}, []

@@ -10,17 +10,27 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from torchcwt import CWT, ICWT, MultirateCWT, Scalogram
+from torchcwt import CWT, ICWT, MultirateCWT, Scalogram, functional
 
 from . import memory, peers
 from .comparing import DENSE, FCWT, OURS, Line, best_fcwt, faster, fcwt_runs, longer, pair, step
 from .timing import Run, Timer
-from .workloads import AUDIO, error
+from .workloads import AUDIO, SHORT, error
 
 
 def audio(timer: Timer) -> Iterator[Line]:
     x = AUDIO.signal(timer.device)
-    for case in (_hop, _scalogram, _new_lengths, _round_trips, _learned, _solves, _stream):
+    for case in (
+        _hop,
+        _scalogram,
+        _new_lengths,
+        _padded,
+        _round_trips,
+        _learned,
+        _solves,
+        _stream,
+        _loop,
+    ):
         yield from case(x, timer)
 
 
@@ -72,7 +82,7 @@ def _scalogram(x: Tensor, timer: Timer) -> Iterator[Line]:
         "nnAudio CQT1992v2": peers.nnaudio(AUDIO, hop).to(x.device),
         "kymatio": peers.kymatio(AUDIO, hop).to(x.device),
     }
-    runs = {name: step(model, x) for name, model in {OURS: build(), **others}.items()}
+    runs = {OURS: step(build(), x), **{name: step(model, x) for name, model in others.items()}}
     t = timer.medians({**runs, "learned": _learning(build, x)})
     case = f"`Scalogram(hop_length=128, log=True)` with backward (error {worst:.0e})"
     yield longer(case, t, "log-mel")
@@ -98,6 +108,29 @@ def _new_lengths(x: Tensor, timer: Timer) -> Iterator[Line]:
         lengths = {OURS: fresh, "a repeated one": itertools.repeat(16_001)}
         t = timer.medians({name: partial(run, layer, signals, n) for name, n in lengths.items()})
         yield longer(f"`Scalogram` at a new length, {case}", t, "a repeated one")
+
+
+def _padded(x: Tensor, timer: Timer) -> Iterator[Line]:
+    layer = Scalogram(hop_length=128, log=True, **AUDIO.options)
+
+    def padded(x: Tensor) -> Tensor:
+        return layer(x, torch.randint(AUDIO.samples // 2, AUDIO.samples, (len(x),)))
+
+    case = "`Scalogram` with `lengths`, new at each call"
+    t = timer.medians({OURS: partial(padded, x), "the plain batch": partial(layer, x)})
+    yield longer(f"{case}, forward", t, "the plain batch")
+    t = timer.medians({OURS: step(padded, x), "the plain batch": step(layer, x)})
+    yield longer(f"{case}, with backward", t, "the plain batch")
+
+
+def _loop(x: Tensor, timer: Timer) -> Iterator[Line]:
+    signals, scales = SHORT._replace(batch=100).signal(torch.device("cpu")), SHORT.scales
+    theirs = [peers.pywavelets(SHORT, signal) for signal in signals]
+    runs: dict[str, Run] = {
+        OURS: lambda: [functional.cwt(signal, scales=scales) for signal in signals.numpy()],
+        "PyWavelets": lambda: [run() for run in theirs],
+    }
+    yield faster("`functional.cwt` on 100 short signals in turn", timer.medians(runs), "PyWavelets")
 
 
 def _round_trips(x: Tensor, timer: Timer) -> Iterator[Line]:

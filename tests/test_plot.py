@@ -20,6 +20,7 @@ ROWS = {"sample_rate": 100, "f_min": 2, "f_max": 32, "n_scales": 17}
         CWT(sample_rate=100, frequencies=[8]),
         Scalogram(hop_length=10, log=True, power=1, **ROWS),
         Scalogram(hop_length=10, **ROWS),
+        Scalogram(hop_length=10, compensate=True, **ROWS),
         MultirateCWT(signal_length=3000, **ROWS),
     ],
     ids=repr,
@@ -59,3 +60,14 @@ def test_the_filter_bank_adds_up_to_one(wavelet):
     assert len(rows) == 42
     np.testing.assert_allclose(sum(rows), total)
     np.testing.assert_allclose(total, 1, atol=0.02)
+
+
+def test_units_and_a_short_frequency_axis():
+    layer = CWT(sample_rate=4, f_min=0.2, f_max=0.8)
+    ax = plot.scalogram(layer, layer(torch.randn(400)), time_unit="years", ax=Figure().subplots())
+    assert (ax.get_xlabel(), ax.get_ylabel()) == ("time (years)", "frequency (cycles per year)")
+    labels = {label.get_text() for label in ax.get_yticklabels(which="both")}
+    assert {"0.2", "0.3", "0.8"} <= labels
+    assert not any("10^" in label for label in labels)
+    ax = plot.filter_bank(layer, frequency_unit="1/km", ax=Figure().subplots())
+    assert ax.get_xlabel() == "frequency (1/km)"

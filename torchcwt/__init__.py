@@ -9,7 +9,8 @@ from ._layers.multirate import MultirateCWT
 from ._layers.scalogram import Scalogram
 from ._layers.shrinkage import Shrinkage
 from ._operator.streams import Stream
-from ._wavelets import DOG, VR, Bump, Morlet, Morse, Paul, Ricker, Wavelet
+from ._warnings import CWTWarning
+from ._wavelets import DOG, VR, Bump, Morlet, Morse, Paul, PyWavelet, Ricker, Wavelet
 
 __version__ = "0.1.0"
 
@@ -19,10 +20,12 @@ __all__ = [
     "ICWT",
     "VR",
     "Bump",
+    "CWTWarning",
     "Morlet",
     "Morse",
     "MultirateCWT",
     "Paul",
+    "PyWavelet",
     "Ricker",
     "Scalogram",
     "ScalogramLoss",

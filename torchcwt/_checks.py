@@ -9,6 +9,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ._modes import tracing, transforming
+
 _Name = TypeVar("_Name", bound=str)
 
 
@@ -103,13 +105,25 @@ def real_dtype(x: Tensor) -> torch.dtype:
 
 
 def finite(name: str, x: Tensor) -> None:
-    if x.is_meta:
-        return
-    bad = ~torch.isfinite(x)
-    if bad.any():
-        first = int(bad.flatten().byte().argmax())
-        place = tuple(int(i) for i in np.unravel_index(first, x.shape))
-        raise ValueError(
-            f"{name}{list(place)} is {x[place].item()}, the first of {int(bad.sum())} values that "
-            "are not finite; fill them in (torch.nan_to_num) or pass check_finite=False"
-        )
+    if found := first_not_finite(name, x):
+        raise ValueError(f"{found}; fill them in (torch.nan_to_num) or pass check_finite=False")
+
+
+def first_not_finite(name: str, x: Tensor) -> str | None:
+    """In words, if there is one."""
+    if x.is_meta or (good := torch.isfinite(x)).all():
+        return None
+    first, count = int(good.flatten().byte().argmin()), int((~good).sum())
+    place = tuple(int(i) for i in np.unravel_index(first, x.shape))
+    return (
+        f"{name}{list(place)} is {x[place].item()}, the first of {count} values that are not finite"
+    )
+
+
+def needs_double(x: Any) -> bool:
+    """Whether integers lie on so large an offset that float32 would round away their changes."""
+    wide = isinstance(x, Tensor) and x.dtype in (torch.int32, torch.int64)
+    if not wide or not x.is_cpu or not x.ndim or not x.numel() or tracing() or transforming():
+        return False
+    low, high = x.aminmax(dim=-1)
+    return bool(((low > 2**23) | (high < -(2**23))).any())

@@ -72,6 +72,11 @@ def ordinary_dispatch() -> Iterator[None]:
         yield
 
 
+def eagerly(function: Callable[..., _T]) -> Callable[..., _T]:
+    """For code that depends on values or lengths, which `torch.compile` is to leave alone."""
+    return torch.compiler.disable(function) if torch.compiler.is_dynamo_compiling() else function
+
+
 def no_autocast(tensor: Tensor) -> AbstractContextManager[Any]:
     kind = tensor.device.type
     if kind == "meta" or not torch.is_autocast_enabled(kind):

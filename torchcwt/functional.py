@@ -1,8 +1,9 @@
 """The transform and its inverse in one call each. NumPy in gives NumPy out.
 
-Each call designs its filters anew, so keep a `CWT` for repeated use.
+The layers of the last few sets of options are kept, so a loop designs its filters only once.
 """
 
+from collections.abc import Hashable
 from typing import Any, Literal, overload
 
 import numpy as np
@@ -10,51 +11,110 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
+from ._cache import Cache
 from ._layers.cwt import CWT
 from ._layers.icwt import ICWT
+from ._layers.stored import check_next_call
+from ._warnings import warn
 from ._wavelets import Wavelet
+from ._wavelets.names import BUILT_IN
 
 __all__ = ["cwt", "icwt"]
 
 _Method = Literal["exact", "quadrature"]
+_LAYERS: Cache[Hashable, CWT] = Cache(most_entries=4)
 
 
 @overload
-def cwt(x: Tensor, wavelet: Wavelet | str = ..., **options: Any) -> Tensor: ...
+def cwt(
+    x: Tensor,
+    wavelet: Wavelet | str = ...,
+    *,
+    dim: int = ...,
+    return_frequencies: Literal[False] = ...,
+    **options: Any,
+) -> Tensor: ...
 @overload
-def cwt(x: ArrayLike, wavelet: Wavelet | str = ..., **options: Any) -> Any: ...
-def cwt(x: Any, wavelet: Wavelet | str = "morlet", **options: Any) -> Any:
+def cwt(
+    x: ArrayLike,
+    wavelet: Wavelet | str = ...,
+    *,
+    dim: int = ...,
+    return_frequencies: bool = ...,
+    **options: Any,
+) -> Any: ...
+def cwt(
+    x: Any,
+    wavelet: Wavelet | str = "morlet",
+    *,
+    dim: int = -1,
+    return_frequencies: bool = False,
+    **options: Any,
+) -> Any:
     """Transform a tensor, an array or a list, as `CWT(wavelet, **options)` does.
 
+    Args:
+        dim: The axis of time. The output is (..., rows, T) whichever it is.
+        return_frequencies: Return the layer's `row_frequencies` too.
+
     Example:
-        >>> cwt(np.ones(100), "ricker", scales=[2, 4, 8]).shape
-        (5, 100)
+        >>> c, rows = cwt(np.ones((100, 3)), frequencies=[0.2, 0.1], dim=0, return_frequencies=True)
+        >>> c.shape, rows.tolist()
+        ((3, 4, 100), [0.5, 0.2, 0.1, 0.0])
     """
-    return _through(_layer(wavelet, options), "x", x)
+    layer, signal = _layer(wavelet, options), _tensor("x", x)
+    if signal.ndim:
+        _check_dim(dim, signal.ndim)
+    # A tall array of a few columns gets the layer's own warning.
+    if hasattr(x, "columns") and dim == -1 and 16 * signal.shape[1] > len(signal) > signal.shape[1]:
+        warn(
+            f"x is a table of shape {tuple(signal.shape)}, and its columns are taken for time; "
+            "if time runs down the rows, pass dim=0"
+        )
+    check_next_call(layer)
+    results = [layer(signal if dim == -1 else signal.movedim(dim, -1))]
+    if return_frequencies:
+        results.append(layer.row_frequencies)
+    found = results if isinstance(x, Tensor) else [result.numpy() for result in results]
+    return tuple(found) if return_frequencies else found[0]
 
 
 @overload
 def icwt(
-    coefficients: Tensor, wavelet: Wavelet | str = ..., *, method: _Method = ..., **options: Any
+    coefficients: Tensor,
+    wavelet: Wavelet | str = ...,
+    *,
+    method: _Method = ...,
+    dim: int = ...,
+    **options: Any,
 ) -> Tensor: ...
 @overload
 def icwt(
-    coefficients: ArrayLike, wavelet: Wavelet | str = ..., *, method: _Method = ..., **options: Any
+    coefficients: ArrayLike,
+    wavelet: Wavelet | str = ...,
+    *,
+    method: _Method = ...,
+    dim: int = ...,
+    **options: Any,
 ) -> Any: ...
 def icwt(
     coefficients: Any,
     wavelet: Wavelet | str = "morlet",
     *,
     method: _Method = "exact",
+    dim: int = -1,
     **options: Any,
 ) -> Any:
-    """Invert `cwt`. Give it the same wavelet and options.
+    """Invert `cwt`. Give it the same wavelet and options, and `dim` puts time back where it was.
 
     Example:
         >>> icwt(cwt([1.0, 2.0, 3.0], "paul"), "paul").round(9)
         array([1., 2., 3.])
     """
-    return _through(ICWT(_layer(wavelet, options), method), "coefficients", coefficients)
+    x = ICWT(_layer(wavelet, options), method)(_tensor("coefficients", coefficients))
+    _check_dim(dim, x.ndim)
+    x = x.movedim(-1, dim)
+    return x if isinstance(coefficients, Tensor) else x.numpy()
 
 
 def _layer(wavelet: Wavelet | str, options: dict[str, Any]) -> CWT:
@@ -62,20 +122,50 @@ def _layer(wavelet: Wavelet | str, options: dict[str, Any]) -> CWT:
         raise ValueError(
             f"learn={options['learn']!r} has no effect in a single call; keep a CWT layer instead"
         )
-    return CWT(wavelet, **options)
+    key = tuple(map(_frozen, [wavelet, *options, *options.values()]))
+    if None in key:
+        return CWT(wavelet, **options)
+    return _LAYERS.get(key, lambda _: CWT(wavelet, **options))
 
 
-def _through(layer: torch.nn.Module, name: str, values: Any) -> Any:
+def _frozen(value: Any) -> Hashable | None:
+    """An option as part of a key, or None for what may change unseen, as a user's wavelet may."""
+    if value is None or type(value) in (*BUILT_IN, bool, int, float, str, range):
+        return type(value).__name__, value
+    if isinstance(value, Tensor):
+        return Tensor, repr(value.tolist())
+    if type(value) in (list, tuple):
+        items = tuple(map(_frozen, value))
+        return None if None in items else (list, items)
+    if (type(value) is np.ndarray or isinstance(value, np.generic)) and not value.dtype.hasobject:
+        return value.dtype.str, value.shape, value.tobytes()
+    return None
+
+
+def _check_dim(dim: int, axes: int) -> None:
+    if not isinstance(dim, int | np.integer) or not -axes <= dim < axes:
+        raise ValueError(f"dim={dim!r} is not an axis of the signal; pass {-axes} to {axes - 1}")
+
+
+def _tensor(name: str, values: Any) -> Tensor:
     if isinstance(values, Tensor):
-        return layer(values)
-    if np.ma.is_masked(values):
-        raise ValueError(f"{name} has masked values; fill them in with {name}.filled(...)")
+        return values
+    if _has_masked(values):
+        raise ValueError(f"{name} has masked values; fill them in with .filled(...)")
     array = np.asarray(values)
     if array.dtype.kind not in "biufc":
         raise TypeError(f"{name} has dtype {array.dtype}; pass numbers")
     if array.dtype.kind == "c":
         dtype: type = np.complex128 if array.itemsize > 8 else np.complex64
-    else:
-        dtype = np.float64 if array.dtype.kind == "f" and array.itemsize > 4 else np.float32
+    elif array.dtype.kind == "f":
+        dtype = np.float64 if array.itemsize > 4 else np.float32
+    else:  # Wide integers stay whole, so that the layer can keep their digits.
+        dtype = np.int64 if array.itemsize > 2 and array.max(initial=0) < 2**63 else np.float32
     # The copy has native byte order and positive strides, and may be written to.
-    return layer(torch.from_numpy(np.array(array, dtype, order="C"))).numpy()
+    return torch.from_numpy(np.array(array, dtype, order="C"))
+
+
+def _has_masked(values: Any) -> bool:
+    if isinstance(values, list | tuple):
+        return any(_has_masked(item) for item in values if type(item) not in (int, float))
+    return bool(np.ma.is_masked(values))

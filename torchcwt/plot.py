@@ -12,6 +12,7 @@ from torch import Tensor
 
 from . import _checks
 from ._bank import measures
+from ._layers import cautions
 from ._layers.cwt import CWT
 from ._layers.multirate import MultirateCWT
 from ._layers.scalogram import Scalogram
@@ -21,6 +22,7 @@ from ._modes import default_device
 try:
     from matplotlib import ticker
     from matplotlib.axes import Axes
+    from matplotlib.axis import Axis
 except ImportError as error:
     raise ImportError("torchcwt.plot needs Matplotlib; run `pip install matplotlib`") from error
 
@@ -48,6 +50,8 @@ def scalogram(
     length: int | None = None,
     dynamic_range: float = 60.0,
     cone: bool = True,
+    time_unit: str | None = None,
+    frequency_unit: str | None = None,
     ax: Axes | None = None,
 ) -> Axes:
     """Draw the wavelet rows in decibels over time and log frequency, with a colour bar.
@@ -55,9 +59,11 @@ def scalogram(
     Args:
         layer: The layer that made `output`.
         output: Its output for one signal.
-        length: The signal's number of samples. Only a `MultirateCWT` needs it.
+        length: The signal's number of samples. A `MultirateCWT` and `n_frames` need it.
         dynamic_range: Decibels shown below the largest value.
         cone: Veil the part that the signal's ends reach.
+        time_unit: That of 1 / `sample_rate`, such as "years". By default seconds, or samples.
+        frequency_unit: By default cycles per `time_unit`.
         ax: Where to draw. By default a new figure.
     """
     dynamic_range = _checks.positive("dynamic_range", dynamic_range)
@@ -67,6 +73,8 @@ def scalogram(
         times, decibels = _multirate_image(layer, _checks.bands(output, layer.band_rows), length)
     else:
         values = _one_signal(torch.as_tensor(output), len(operator.rows))
+        if isinstance(layer, Scalogram) and layer.n_frames:
+            length = _checks.count("length", length or layer.signal_length)
         length = (
             length or math.floor(values.shape[-1] * operator.axis.spacing) - operator.axis.extra
         )
@@ -81,7 +89,7 @@ def scalogram(
     spacing = float(times[1] - times[0]) if len(times) > 1 else 1 / layer.sample_rate
     time_edges = float(times[0]) + spacing * (step * np.arange(decibels.shape[-1] + 1) - 0.5)
     frequencies, order = layer.frequencies.cpu().sort()
-    top = float(decibels.nan_to_num(-math.inf).max().clamp(min=-300))
+    top = float(decibels.nan_to_num(-math.inf).max().clamp(min=-600))
 
     ax = _axes(ax)
     image = decibels[order].clamp(min=top - dynamic_range).numpy()
@@ -97,18 +105,25 @@ def scalogram(
         start, stop = np.minimum(behind, end), np.maximum(end - ahead, np.minimum(behind, end))
         for outer, inner in (time_edges[0], start), (time_edges[-1], stop):
             ax.fill_betweenx(heights, outer, np.repeat(inner, 2), color="white", alpha=0.4, lw=0)
-    time_unit, frequency_unit = _units(layer)
+    time_unit, frequency_unit = _units(layer, time_unit, frequency_unit)
     ax.set(yscale="log", xlabel=f"time ({time_unit})", ylabel=f"frequency ({frequency_unit})")
     ax.set(xlim=time_edges[[0, -1]], ylim=edges[[0, -1]])
-    ax.yaxis.set_major_formatter(ticker.FormatStrFormatter("%g"))
+    _label_plainly(ax.yaxis)
     return ax
 
 
 @_on_cpu
-def filter_bank(layer: _Layer, *, ax: Axes | None = None) -> Axes:
+def filter_bank(
+    layer: _Layer,
+    *,
+    time_unit: str | None = None,
+    frequency_unit: str | None = None,
+    ax: Axes | None = None,
+) -> Axes:
     """Draw each row's weighted squared filter over log frequency, and their sum.
 
-    The sum is the frame function: 1 where the frame is tight, and 0 in a hole.
+    The sum is the frame function: 1 where the frame is tight, and 0 in a hole. The units are as in
+    `scalogram`.
     """
     operator, state = operator_of(layer)
     terms = measures.frame_terms(operator.bank, operator.bank.snapshot(state))
@@ -120,9 +135,10 @@ def filter_bank(layer: _Layer, *, ax: Axes | None = None) -> Axes:
         ax.plot(frequencies, shares[0], "--", color="C3", label="residual row")
         ax.plot(frequencies, shares[-1], "--", color="C2", label="scaling row")
     ax.plot(frequencies, shares[operator.rows].sum(0), color="black", label="sum")
-    ax.set(xscale="log", xlabel=f"frequency ({_units(layer)[1]})", ylabel="weighted power")
+    unit = _units(layer, time_unit, frequency_unit)[1]
+    ax.set(xscale="log", xlabel=f"frequency ({unit})", ylabel="weighted power")
     ax.set(xlim=(frequencies[0] * 4, layer.sample_rate / 2), ylim=(0, 1.25 * ax.get_ylim()[1]))
-    ax.xaxis.set_major_formatter(ticker.FormatStrFormatter("%g"))
+    _label_plainly(ax.xaxis)
     ax.legend(loc="upper center", ncols=4, frameon=False, fontsize="small")
     return ax
 
@@ -133,21 +149,38 @@ def _axes(ax: Axes | None) -> Axes:
     return pyplot.subplots(figsize=(8, 4), layout="constrained")[1] if ax is None else ax
 
 
-def _units(layer: _Layer) -> tuple[str, str]:
-    return ("samples", "cycles per sample") if layer.sample_rate == 1 else ("s", "Hz")
+def _units(layer: _Layer, time: str | None, frequency: str | None) -> tuple[str, str]:
+    time = time or ("samples" if layer.sample_rate == 1 and frequency != "Hz" else "s")
+    single = time if len(time) < 4 else time.removesuffix("s")
+    return time, frequency or {"s": "Hz", "second": "Hz", "ms": "kHz"}.get(
+        single, f"cycles per {single}"
+    )
+
+
+def _label_plainly(axis: Axis) -> None:
+    """A logarithmic axis in plain numbers, and between the decades too if it has few of those."""
+
+    def between_decades(value: float, _: float) -> str:
+        decades, digit = np.ptp(np.log10(axis.get_view_interval())), f"{value:.1e}"[:3]
+        return f"{value:g}" if decades < 1 or (decades < 2.5 and digit in ("2.0", "5.0")) else ""
+
+    axis.set_major_formatter(ticker.FormatStrFormatter("%g"))
+    axis.set_minor_formatter(between_decades)
 
 
 def _one_signal(values: Tensor, rows: int) -> Tensor:
     values = _checks.with_rows("output", values, (rows,))
     if values.shape[:-2].numel() != 1:
         raise ValueError(f"output has shape {tuple(values.shape)}; pick one signal, as output[0]")
+    cautions.not_finite("output", values)
     return values.reshape(values.shape[-2:]).cpu()
 
 
 def _decibels(layer: _Layer, values: Tensor) -> Tensor:
+    values = values[1:-1] if layer.compensate else values
     if isinstance(layer, Scalogram):
         return (values if layer.log else values.log()) * (20 / layer.power / math.log(10))
-    return 20 * (values[1:-1] if layer.compensate else values).abs().log10()
+    return 20 * values.abs().log10()
 
 
 def _multirate_image(

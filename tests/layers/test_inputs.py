@@ -5,9 +5,19 @@ import pytest
 import torch
 from torch import nn
 
-from torchcwt import CWT, ICWT, Morlet, MultirateCWT, Scalogram, ScalogramLoss, Shrinkage
+from torchcwt import (
+    CWT,
+    ICWT,
+    CWTWarning,
+    Morlet,
+    MultirateCWT,
+    Scalogram,
+    ScalogramLoss,
+    Shrinkage,
+)
+from torchcwt.functional import cwt
 
-from ..helpers import BAND, BOTH, BOUNDARIES, SMALL, error, randn
+from ..helpers import BAND, BOTH, BOUNDARIES, SMALL, error, randn, worst
 
 LAYERS = [CWT(**BAND), CWT("vr", hop_length=3, **SMALL), Scalogram(hop_length=16, **BAND)]
 
@@ -106,7 +116,7 @@ def test_a_nan_spoils_only_its_own_signal(boundary, bad, recwarn):
     y = ICWT(layer)(layer(x))
     assert error(y[[0, 1, 3, 4]], x[[0, 1, 3, 4]]) < 2e-6
     assert not y[2].isfinite().all()
-    assert not recwarn.list
+    assert {warning.category for warning in recwarn} == {CWTWarning}
 
 
 def test_check_finite_names_the_place():
@@ -118,3 +128,17 @@ def test_check_finite_names_the_place():
     c[0, 1, 5, 6] = torch.inf
     with pytest.raises(ValueError, match=r"coefficients\[0, 1, 5, 6\] is \(inf"):
         ICWT(layer)(c)
+
+
+@pytest.mark.parametrize("boundary", ["periodic", "symmetric", "reflect", "edge"])
+@pytest.mark.parametrize(
+    ("dtype", "offset"), [(torch.int32, 10**6), (torch.float32, 10**6), (torch.int64, -(10**9))]
+)
+@pytest.mark.parametrize("length", [1000, 20_011])
+def test_an_offset_does_not_reach_the_wavelet_rows(backend, boundary, dtype, offset, length):
+    counts = (20 * torch.randn(length)).round().long()
+    x, options = (counts + offset).to(dtype), {"boundary": boundary, **BAND}
+    for layer in CWT(compensate=False, **options), Scalogram(hop_length=16, **options):
+        assert layer(x).dtype == layer(x.float()).dtype
+        assert worst(layer(x), layer(counts.double())) < 1e-5
+    assert error(cwt(x.numpy(), **options), CWT(**options)(x)) < 1e-7

@@ -47,3 +47,12 @@ def test_bad_input():
         ScalogramLoss(hop_lengths=[4])
     with pytest.raises(ValueError, match="learn='scales'"):
         ScalogramLoss(learn="scales")
+
+
+@pytest.mark.filterwarnings("ignore::torchcwt.CWTWarning")
+def test_with_compensation_a_hum_counts():
+    x, t = 0.1 * torch.randn(44100), torch.arange(44100) / 44100
+    hum = x + torch.sin(2 * torch.pi * 60 * t) * torch.hann_window(44100)
+    bare, whole = (ScalogramLoss(sample_rate=44100, compensate=c) for c in (False, True))
+    assert whole(hum, x) > 20 * whole(1.01 * x, x)
+    assert whole(hum, x) > 5 * bare(hum, x)

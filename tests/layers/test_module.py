@@ -118,13 +118,13 @@ def test_a_learned_layer_loads_strictly(store, used):
         fresh(x), fresh(x[:33])
     fresh.load_state_dict(store(model.state_dict()), strict=True)
     assert torch.equal(fresh(x), expected)
-    assert max(tensor.numel() for tensor in model.state_dict().values()) == 7
+    assert max(t.numel() for key, t in model.state_dict().items() if "options" not in key) == 7
 
 
 def test_a_later_format_is_refused():
     layer = CWT(learn="scales")
-    state = {**layer.state_dict(), "_bank.format_version": torch.tensor(2)}
-    with pytest.raises(ValueError, match=r"format_version=2.*upgrade"):
+    state = {**layer.state_dict(), "_bank.format_version": torch.tensor(3)}
+    with pytest.raises(ValueError, match=r"format_version=3.*upgrade"):
         layer.load_state_dict(state)
 
 
@@ -201,3 +201,46 @@ def test_options_that_can_be_assigned_take_effect():
     fresh = CWT(compensate=False, negative_scales=True, signal_length=50, **BAND)
     assert torch.equal(cwt(x), fresh(x))
     assert torch.equal(icwt(cwt(x)), ICWT(fresh, "quadrature")(fresh(x)))
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(
+    "mean",
+    [
+        lambda tensors: sum(t / 10 for t in tensors),
+        lambda tensors: sum((t / 10).to(t.dtype) for t in tensors),
+        lambda tensors: torch.stack(tensors).float().mean(0),
+    ],
+)
+def test_the_mean_of_state_dicts_loads(mean):
+    states = [shake(denoiser(learn=BOTH, sample_rate=1.1)).state_dict() for _ in range(10)]
+    average = {key: mean([state[key] for state in states]) for key in states[0]}
+    (model := denoiser(learn=BOTH, sample_rate=1.1)).load_state_dict(average)
+    assert torch.equal(model[1].log_threshold, average["1.log_threshold"])
+
+
+def test_a_copy_into_a_state_dict_is_kept():
+    cwt = CWT(learn=BOTH, **SMALL)
+    models = ICWT(cwt), nn.ModuleList([cwt, ICWT(cwt)]), nn.ModuleList([ICWT(cwt), cwt])
+    for i, model in enumerate(models):
+        for key, tensor in model.state_dict().items():
+            if "log_" in key:
+                tensor.copy_(torch.full_like(tensor, i + 1))
+        assert all((parameter == i + 1).all() for parameter in cwt.parameters())
+        safetensors.torch.save(model.state_dict())
+
+
+@pytest.mark.parametrize(
+    ("options", "named"),
+    [
+        ({"f_min": 0.1}, r"f_min \(0.15, here 0.1\)\."),
+        ({"sample_rate": 2, "norm": "energy"}, r"sample_rate \(1, here 2\), norm\."),
+        ({"wavelet": "morse"}, r"wavelet\."),
+        ({"shapes": 7}, r"shapes\."),
+        ({"causal": True}, r"boundary, causal\."),
+    ],
+)
+def test_a_state_dict_of_other_options_is_named(options, named):
+    state = through_torch(CWT(learn=BOTH, **SMALL).state_dict())
+    with pytest.warns(torchcwt.CWTWarning, match=f"another {named}.*build the layer"):
+        CWT(learn=BOTH, **{**SMALL, **options}).load_state_dict(state)

@@ -116,3 +116,54 @@ def test_importing_loads_no_extras():
     subprocess.run([sys.executable, "-c", check], check=True)
     public = {name for name in vars(torchcwt) if not name.startswith("_")} - {"plot"}
     assert public == set(torchcwt.__all__)
+
+
+@pytest.mark.parametrize("learn", [(), "scales"])
+def test_rows_come_back_as_they_were_given(learn):
+    given = np.arange(1, 51)
+    assert CWT(sample_rate=256, frequencies=given, learn=learn).frequencies.tolist() == [*given]
+    assert CWT(sample_rate=360, scales=given / 7, learn=learn).scales.tolist() == [*given / 7]
+    assert Scalogram(sample_rate=256, f_min=13, f_max=29).row_frequencies[[0, -1]].tolist() == [
+        29,
+        13,
+    ]
+
+
+@pytest.mark.parametrize("name", [name for name in FAMILIES if name != "vr"])
+def test_the_cone_of_a_symmetric_wavelet_is_symmetric(name):
+    cone = CWT(FAMILIES[name], sample_rate=360).cone_of_influence(4096)
+    assert torch.equal(cone, cone.flip(-1))
+
+
+@pytest.mark.parametrize(
+    ("name", "value"),
+    {
+        "boundary": "zero",
+        "wavelet": "paul",
+        "sample_rate": 2,
+        "norm": "energy",
+        "causal": True,
+        "learn": "scales",
+        "hop_length": 2,
+        "f_min": 0.1,
+        "frequencies": [0.1],
+    }.items(),
+)
+def test_an_option_that_would_have_no_effect_cannot_be_assigned(name, value):
+    for layer in CWT(), Scalogram():
+        before = repr(layer)
+        with pytest.raises(AttributeError, match=f"{name}=.*build a new {type(layer).__name__}"):
+            setattr(layer, name, value)
+        assert repr(layer) == before
+    with pytest.raises(AttributeError, match="build a new ScalogramLoss"):
+        torchcwt.ScalogramLoss().sample_rate = 2
+
+
+def test_a_subclass_may_keep_its_own_record_of_the_options():
+    class Mine(CWT):
+        def __init__(self, wavelet, f_min):
+            super().__init__(wavelet, f_min=f_min, learn="scales")
+            self.wavelet, self.f_min, self.sample_rate, self.learn = wavelet, f_min, 1, "scales"
+            self.norm = torch.nn.LayerNorm(9)
+
+    assert Mine("paul", 0.01)(torch.randn(9)).shape[-1] == 9

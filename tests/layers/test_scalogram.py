@@ -93,3 +93,13 @@ def test_long_recordings_in_blocks_equal_one_go(backend, monkeypatch, boundary, 
     torch.testing.assert_close(got[:, ends], expected[:, ends], rtol=1e-3, atol=1e-9)
     assert torch.equal(layer(x.detach()), got)
     assert error(*(torch.autograd.grad(y.sum(), x)[0] for y in (got, expected))) < 1e-4
+
+
+@pytest.mark.parametrize("name", ["morlet", "ricker"])
+@pytest.mark.parametrize("hop", [1, 64, 441])
+def test_the_compensation_rows(backend, reference, name, hop):
+    x, options = randn(3000) + 2, {"boundary": "periodic", **BAND}
+    expected = reference.pooled(CWT(name, **options)(x).abs().numpy() ** 2, hop, 0, -(-3000 // hop))
+    layer = Scalogram(name, hop_length=hop, compensate=True, **options)
+    assert worst(layer(x), expected) < 2e-3
+    assert torch.autograd.gradgradcheck(layer, x[:50].requires_grad_(), fast_mode=True)

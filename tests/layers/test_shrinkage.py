@@ -71,3 +71,15 @@ def test_bad_input():
         Shrinkage(CWT(), mode="hard")
     with pytest.raises(TypeError, match="transform=Scalogram"):
         Shrinkage(Scalogram())
+
+
+@pytest.mark.parametrize("kind", [CWT, MultirateCWT])
+@pytest.mark.parametrize(
+    "options", [{}, {"boundary": "full"}, {"compensate": False}, {"wavelet": "dog"}]
+)
+@pytest.mark.parametrize("silent", [0, 0.6])
+def test_calibration_leaves_out_silence(kind, options, silent):
+    layer, x = kind(**options), 0.3 * torch.randn(3, 6000)
+    x[:2, : int(silent * 6000)] = x[2] = 0
+    found = Shrinkage(layer).calibrate(layer(x))
+    assert error(found.thresholds, Shrinkage(layer, noise=0.3).thresholds) < 0.06

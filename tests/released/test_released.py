@@ -45,7 +45,7 @@ def test_safetensors():
     cwt = CWT(learn=BOTH, f_min=0.15, f_max=0.3, n_scales=5)
     model = nn.Sequential(cwt, Shrinkage(cwt), ICWT(cwt))
     model.load_state_dict(stored, strict=True)
-    assert model.state_dict().keys() == stored.keys()
+    assert model.state_dict().keys() >= stored.keys()
     assert error(cwt.frequencies, frequencies) < 1e-14
     assert error(model(x), y) < 1e-10
 

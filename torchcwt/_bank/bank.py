@@ -14,7 +14,7 @@ from .._modes import default_device, isolated, tracing
 from . import causal as causal_rows
 from . import learning
 from .design import TAIL, Bins, Design, Rows, filling
-from .extents import Cell, Extents, extents
+from .extents import Cell, Extents, extents, unbounded
 
 CPU = torch.device("cpu")
 WITHOUT_FLOAT64 = {"mps"}
@@ -36,7 +36,9 @@ class Bank:
     def __init__(self, design: Design, *, causal: bool, learn: Sequence[str]) -> None:
         self.design, self.causal, self.learn = design, causal, tuple(learn)
         self.count, self.analytic = design.count, design.profile.analytic
-        self.initial = design.rows(torch.from_numpy(design.centres), torch.from_numpy(design.steps))
+        centres, steps = torch.from_numpy(design.centres), torch.from_numpy(design.steps)
+        shapes = None if design.shapes is None else torch.from_numpy(design.shapes)
+        self.initial = design.rows(centres, steps, shapes, design.figures.unbind())
         self._learners: Cache[torch.device, learning.Learner] = Cache()
         self._taps: Cache[torch.device, causal_rows.LearnedTaps] = Cache()
         self._extents: Cache[tuple[Cell | None, float, bool], Extents] = Cache()
@@ -163,6 +165,12 @@ class Bank:
             coverage = (rows.coverage + filling(rows.coverage).square()).detach()
         place = self.design.grid_start + self.design.grid_step * int(coverage.argmin())
         return float(coverage.max() / coverage.min()), math.exp(place)
+
+    @cached_property
+    def longest(self) -> float:
+        """The samples under the longest wavelet row, between the e-folding times of its power."""
+        _, _, behind, ahead, _ = isolated(lambda: unbounded(self.design, (), 0.15))
+        return float((behind + ahead)[1:-1].max())
 
     @cached_property
     def initial_high(self) -> np.ndarray:

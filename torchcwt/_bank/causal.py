@@ -11,6 +11,7 @@ from torch import Tensor
 
 from .._cyclic import reverse, wrap
 from .design import BLEND, BLEND_EDGE, Bins, Design, Rows, interpolate, nyquist_blend
+from .extents import unbounded
 from .phase import causal_part, circle, difference_gain
 
 # No causal filter is zero on a band (Paley-Wiener), so stop bands are lifted to this part of the
@@ -152,9 +153,10 @@ class LearnedTaps:
 
 def cepstrum_sizes(design: Design) -> list[int]:
     """For every row, an FFT size that its minimum-phase filter fits into twice."""
-    centres = np.array([design.edge["residual"], *design.centres, design.edge["scaling"]])
-    reach = design.profile.reach("wavelet", 1e-5)
-    powers = np.ceil(np.log2(8 * ((reach.behind + reach.ahead) / centres + 8 * BLEND)))
+    _, _, behind, ahead, _ = unbounded(design, (), 1e-5)
+    lengths = (behind + ahead)[1:-1]
+    ends = lengths[design.centres.argmax()], lengths[design.centres.argmin()]
+    powers = np.ceil(np.log2(8 * (np.array([ends[0], *lengths, ends[1]]) + 8 * BLEND)))
     return [2 ** int(power) for power in powers]
 
 

@@ -16,7 +16,7 @@ from torch import Tensor
 from .._cyclic import take
 from .grid import trapezoid_steps
 from .phase import circle, difference_gain, minimum_phase
-from .profile import Kind, Profile
+from .profile import Kind, Profile, profile_of
 
 # A spectrum cut off at Nyquist rings for ever, which only a periodic signal can absorb. Under
 # padding the cut is an error function instead, whose kernel is a Gaussian this many samples wide.
@@ -69,7 +69,13 @@ class Bins(NamedTuple):
 
 
 class Design:
-    """The formulas of the rows, for the initial frequencies and shapes or for learned ones."""
+    """The formulas of the rows, for the initial frequencies and shapes or for learned ones.
+
+    Attributes:
+        shapes: Each row's shape parameter, unless all have the wavelet's own.
+        shape_offsets: Their logarithms over the wavelet's own.
+        figures: (4, rows): the peak, height, width and energy of each row's wavelet.
+    """
 
     def __init__(
         self,
@@ -79,6 +85,7 @@ class Design:
         norm: str | float,
         *,
         padded: bool,
+        shapes: np.ndarray | None = None,
     ) -> None:
         self.profile, self.centres = profile, centres
         self.sample_rate, self.norm = sample_rate, norm
@@ -87,12 +94,30 @@ class Design:
         self.steps = trapezoid_steps(centres, profile.width)
         self.minimum_phase = profile.causal
         self.edge = {"residual": float(centres.max()), "scaling": float(centres.min())}
-        self.edge_gain = {kind: self._edge_gain(centre) for kind, centre in self.edge.items()}
+        self.shapes, self.shape_offsets = shapes, np.zeros(self.count)
+        profiles = self.row_profiles()
+        self.figures = torch.tensor(
+            [[p.peak, p.height, p.width, p.energy] for p in profiles], dtype=torch.float64
+        ).T
+        if shapes is not None and profile.formulas:
+            self.shape_offsets = np.log(shapes / profile.formulas.shape)
+        # A compensation row continues the wavelet row at its end.
+        self.edge_profile = {
+            "residual": profiles[centres.argmax()],
+            "scaling": profiles[centres.argmin()],
+        }
+        self.edge_gain = {kind: self._edge_gain(kind) for kind in self.edge}
         # Log-spaced frequencies that resolve every ripple and hole of the frame function.
         self.grid_start = math.log(min(self.edge["scaling"], math.pi) / 16)
         span = math.log(math.pi) - self.grid_start
-        self.grid_size = min(max(math.ceil(16 * span / profile.width), 256), 2**14)
+        self.grid_size = min(max(math.ceil(16 * span / float(self.figures[2].min())), 256), 2**14)
         self.grid_step = span / (self.grid_size - 1)
+
+    def row_profiles(self) -> list[Profile]:
+        formulas = self.profile.formulas
+        if self.shapes is None or formulas is None:
+            return [self.profile] * self.count
+        return [profile_of(formulas.reshaped(shape)) for shape in self.shapes.tolist()]
 
     def kind(self, row: int) -> Kind:
         return "residual" if row == 0 else "scaling" if row > self.count else "wavelet"
@@ -115,12 +140,12 @@ class Design:
         self,
         centre: Tensor,
         steps: Tensor,
-        shape: Tensor | None = None,
-        figures: tuple[Tensor, ...] | None = None,
+        shape: Tensor | None,
+        figures: Sequence[Tensor],
     ) -> Rows:
         """`figures` are the peak, height, width and energy of each row's wavelet, given `shape`."""
         p = self.profile
-        peak, size, width, energy = figures or (p.peak, p.height, p.width, p.energy)
+        peak, size, width, energy = figures
         height = self.height(centre, peak, size, energy)
         # da / a over the admissibility constant (eq. 7), with the norm divided out again.
         weight = (2 if p.analytic else 1) * steps / (width * height.square())
@@ -160,7 +185,7 @@ class Design:
         return Bins(start, stop, size, low, width, *tensors)
 
     def compensation(self, kind: Kind, omega: Tensor) -> Tensor:
-        share = self.profile.share(kind, omega.numpy() / self.edge[kind])
+        share = self.edge_profile[kind].share(kind, omega.numpy() / self.edge[kind])
         return self.edge_gain[kind] * torch.from_numpy(np.sqrt(share))
 
     def values(self, rows: Rows, bins: Bins) -> Tensor:
@@ -199,8 +224,8 @@ class Design:
     def grid(self) -> tuple[Tensor, Tensor]:
         """The frequencies of `Rows.coverage`, and the compensation rows' part of it."""
         omega = np.exp(self.grid_start + self.grid_step * np.arange(self.grid_size))
-        shares = self.profile.share("residual", omega / self.edge["residual"])
-        shares += self.profile.share("scaling", omega / self.edge["scaling"])
+        shares = self.edge_profile["residual"].share("residual", omega / self.edge["residual"])
+        shares += self.edge_profile["scaling"].share("scaling", omega / self.edge["scaling"])
         return torch.from_numpy(omega), torch.from_numpy(shares)
 
     def coverage(self, rows: Rows, omega: Tensor, compensation: Tensor) -> Tensor:
@@ -216,16 +241,16 @@ class Design:
             total = total + power.sum(0) / (2 if self.profile.analytic else 1)
         return total
 
-    def _edge_gain(self, centre: float) -> float:
+    def _edge_gain(self, kind: str) -> float:
         if self.norm == "amplitude":
             return 1.0
-        p = self.profile
+        p, centre = self.edge_profile[kind], self.edge[kind]
         height = self.height(torch.tensor(centre, dtype=torch.float64), p.peak, p.height, p.energy)
         return float(height) * math.sqrt(p.width)
 
     def _minimum_phase(self, kind: Kind, size: int, padded: bool) -> Tensor:
         """A compensation row of a causal wavelet, on all the bins of an FFT."""
-        length = self.profile.reach("wavelet", TAIL).behind / self.edge[kind] + 8 * BLEND
+        length = self.edge_profile[kind].reach("wavelet", TAIL).behind / self.edge[kind] + 8 * BLEND
         finer = math.ceil(4 * length / size)
         omega = circle(finer * size)
         image = 2 * math.pi - omega

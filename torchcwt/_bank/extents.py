@@ -36,7 +36,7 @@ def extents(design: Design, cell: Cell | None, tolerance: float, *, timed: bool 
         # The residual filter is even, so all that Nyquist leaves in it is a kink, as small as what
         # the top rows still take there. The tails of that are 50 times smaller again.
         if timed and not design.minimum_phase:
-            top = design.profile.band("scaling", math.sqrt(40 * tolerance))[1]
+            top = design.edge_profile["residual"].band("scaling", math.sqrt(40 * tolerance))[1]
             uncut[0] = top * design.edge["residual"] < math.pi
         return Extents(low.clip(max=0.5), high.clip(max=0.5), behind, ahead, compact & uncut)
     blended = high > 1 - BLEND_EDGE
@@ -68,11 +68,14 @@ def unbounded(
     centres = design.centres * np.exp(steps.get("scales", 0) * STEP["scales"])
     margin = math.exp(STEP["scales"] / 2) if "scales" in steps else 1
     slow, fast = centres / margin, centres * margin
-    if "shape" in steps:
+    if "shape" in steps or design.shapes is not None:
+        # Each row lies between two shapes on a ladder, which many rows and banks share.
+        levels = np.round(design.shape_offsets / STEP["shape"]) + steps.get("shape", 0)
+        half = 0.5 * (("shape" in steps) + (design.shapes is not None))
         wavelets = np.empty((5, design.count))
-        for level in np.unique(steps["shape"]):
-            rows = steps["shape"] == level
-            ends = [reshaped(design, (level + side) * STEP["shape"]) for side in (-0.5, 0.5)]
+        for level in np.unique(levels):
+            rows = levels == level
+            ends = [reshaped(design, (level + side) * STEP["shape"]) for side in (-half, half)]
             both = np.stack([measure(end, "wavelet", slow[rows], fast[rows]) for end in ends])
             wavelets[:, rows] = both.max(0)
             wavelets[::4, rows] = both[:, ::4].min(0)
@@ -81,8 +84,8 @@ def unbounded(
     if cell is None:
         wavelets[0], wavelets[1], wavelets[4] = 0, math.inf, False
     top, bottom = np.array([design.edge["residual"]]), np.array([design.edge["scaling"]])
-    residual = measure(design.profile, "residual", top, top)
-    scaling = measure(design.profile, "scaling", bottom, bottom)
+    residual = measure(design.edge_profile["residual"], "residual", top, top)
+    scaling = measure(design.edge_profile["scaling"], "scaling", bottom, bottom)
     low, high, behind, ahead, compact = np.hstack([residual, wavelets, scaling])
     compact = compact.astype(bool)
     compact[0] &= cell == ()  # The filling of holes has no known length.

@@ -23,6 +23,7 @@ def row_frequencies(
     voices_per_octave: float | None,
     frequencies: Any,
     scales: Any,
+    shapes: Any,
 ) -> np.ndarray:
     """The peak frequency of each wavelet row, in the unit of `sample_rate`."""
     log_grid = {
@@ -40,9 +41,9 @@ def row_frequencies(
         if given or (frequencies is not None and scales is not None):
             other = given[0] if given else "scales"
             raise ValueError(f"{name} and {other} both choose the rows; leave out one of them")
-        result = _explicit(name, scales if frequencies is None else frequencies)
+        result = explicit(name, scales if frequencies is None else frequencies)
         if frequencies is None:
-            result = profile.peak / (2 * math.pi * result)
+            result = _peaks(profile, result, shapes) / (2 * math.pi * result)
         else:
             _check_nyquist(f"frequencies[{result.argmax()}]", float(result.max()), sample_rate)
     extreme = result[abs(np.log(result / sample_rate)).argmax()]
@@ -52,6 +53,29 @@ def row_frequencies(
             f"sample_rate={sample_rate:g}; give both in the same unit"
         )
     return result
+
+
+def row_shapes(profile: Profile, frequencies: np.ndarray, shapes: Any) -> np.ndarray:
+    """Each row's shape parameter, from one number, one for each row, or a function of frequency."""
+    if not (profile.formulas and profile.formulas.limits):
+        raise ValueError(
+            f"shapes needs a continuous shape parameter, and {profile.wavelet!r} has none; leave "
+            "it out, or use Morlet, Morse, Paul, Bump or VR"
+        )
+    if callable(shapes):
+        shapes = [float(shapes(frequency)) for frequency in frequencies]
+    values, (low, high) = explicit("shapes", shapes), profile.formulas.limits
+    if len(values) not in (1, len(frequencies)):
+        raise ValueError(
+            f"shapes has {len(values)} values for {len(frequencies)} rows; pass one for each "
+            "row, or a function of frequency"
+        )
+    if len(bad := np.flatnonzero((values < low) | (values > high))):
+        raise ValueError(
+            f"shapes[{bad[0]}]={values[bad[0]]:g} is out of range for {profile.wavelet!r}; pass "
+            f"values in [{low:g}, {high:g}]"
+        )
+    return np.broadcast_to(values, frequencies.shape).copy()
 
 
 def _log_grid(
@@ -99,6 +123,19 @@ def _log_grid(
     return np.geomspace(top, bottom, rows)
 
 
+def _peaks(profile: Profile, scales: np.ndarray, shapes: Any) -> np.ndarray | float:
+    if shapes is None:
+        return profile.peak
+    if callable(shapes):
+        raise ValueError(
+            "shapes is a function of frequency, but with scales a row's frequency depends on its "
+            "shape; pass frequencies, or one shape for each scale"
+        )
+    values = torch.from_numpy(row_shapes(profile, scales, shapes))
+    assert profile.formulas is not None
+    return profile.formulas.peak(values).numpy()
+
+
 def _check_nyquist(name: str, frequency: float, sample_rate: float) -> None:
     if frequency > sample_rate / 2 * (1 + 1e-12):
         raise ValueError(
@@ -107,7 +144,7 @@ def _check_nyquist(name: str, frequency: float, sample_rate: float) -> None:
         )
 
 
-def _explicit(name: str, values: Any) -> np.ndarray:
+def explicit(name: str, values: Any) -> np.ndarray:
     if isinstance(values, torch.Tensor):
         values = values.tolist()
     if isinstance(values, range) and len(values) > MOST_ROWS:

@@ -26,18 +26,17 @@ class Learner:
     """Turns the parameters into rows, with its constants on one device."""
 
     def __init__(self, design: Design, learn: Sequence[str], device: torch.device) -> None:
-        self._design, profile = design, design.profile
-        # A quadrature rule over frequency relative to the peak, whose two rows of weights give
-        # `Profile.width` and `Profile.energy`. It is scaled to be exact for the initial shape.
-        core = profile.width / 4
-        nodes = np.linspace(-1, 1, 129) * math.asinh(12 / core)
-        ratio = np.exp(core * np.sinh(nodes))
-        rule = np.cosh(nodes) * np.stack([np.ones_like(ratio), ratio])
-        sums = (rule * abs(profile.relative(ratio)) ** 2).sum(1)
-        rule *= (np.array([profile.width, profile.energy]) / sums)[:, None]
-        self._centre, self._steps, self._ratio, self._rule = (
-            torch.from_numpy(a).to(device) for a in (design.centres, design.steps, ratio, rule)
+        self._design, formulas = design, design.profile.formulas
+        profiles = design.row_profiles()[: 1 if design.shapes is None else None]
+        ratio, rule = (
+            np.stack(parts, -2) for parts in zip(*map(_quadrature, profiles), strict=True)
         )
+        shapes = (formulas.shape if formulas else 1) * np.exp(design.shape_offsets)
+        arrays = design.centres, design.steps, shapes, ratio, rule
+        self._centre, self._steps, self._shape, self._ratio, self._rule = (
+            torch.from_numpy(array).to(device) for array in arrays
+        )
+        self._figures = design.figures.to(device).unbind()
         self._grid = [tensor.to(device) for tensor in design.grid()]
         ranges = np.stack([limits(design, name) for name in learn], 1)
         self._learn, (self._low, self._high) = learn, torch.from_numpy(ranges).to(device)
@@ -52,13 +51,14 @@ class Learner:
         if "scales" in offsets:
             centre = centre * offsets["scales"].exp()
         if formulas is None or "shape" not in offsets:
-            rows = design.rows(centre, self._steps)
+            given = None if design.shapes is None else self._shape
+            rows = design.rows(centre, self._steps, given, self._figures)
         else:
-            shape = formulas.shape * offsets["shape"].exp()
+            shape = self._shape * offsets["shape"].exp()
             peak = formulas.peak(shape)
             sizes = formulas.spectrum(peak[:, None] * self._ratio, shape[:, None]).abs()
             height = sizes[:, sizes.shape[1] // 2]
-            width, energy = self._rule @ (sizes / height[:, None]).square().T
+            width, energy = (self._rule * (sizes / height[:, None]).square()).sum(-1).unbind()
             rows = design.rows(centre, self._steps, shape, (peak, height, width, energy))
         if not filled:
             return rows
@@ -68,18 +68,32 @@ class Learner:
         )
 
 
-def shape_limits(design: Design) -> tuple[float, float]:
-    """The range of the shape parameter."""
+def _quadrature(profile: Profile) -> tuple[np.ndarray, np.ndarray]:
+    """Frequencies relative to the peak, and two rows of weights for `Profile.width` and `energy`.
+
+    They are scaled to be exact for this shape.
+    """
+    core = profile.width / 4
+    nodes = np.linspace(-1, 1, 129) * math.asinh(12 / core)
+    ratio = np.exp(core * np.sinh(nodes))
+    rule = np.cosh(nodes) * np.stack([np.ones_like(ratio), ratio])
+    sums = (rule * abs(profile.relative(ratio)) ** 2).sum(1)
+    return ratio, rule * (np.array([profile.width, profile.energy]) / sums)[:, None]
+
+
+def _shape_limits(design: Design) -> np.ndarray:
+    """The family's valid range, as logarithms over the wavelet's own shape."""
     formulas = design.profile.formulas
     assert formulas is not None
-    low, high = (math.log(limit / formulas.shape) for limit in formulas.limits or ())
-    return max(low, -math.log(_SHAPE_RANGE)), min(high, math.log(_SHAPE_RANGE))
+    assert formulas.limits is not None
+    return np.log(np.array(formulas.limits) / formulas.shape)
 
 
 def limits(design: Design, name: str) -> np.ndarray:
     """(2, rows): the range of a parameter."""
     if name == "shape":
-        return np.repeat(np.array(shape_limits(design))[:, None], design.count, 1)
+        valid = _shape_limits(design)[:, None] - design.shape_offsets
+        return valid.clip(-math.log(_SHAPE_RANGE), math.log(_SHAPE_RANGE))
     low = np.log(design.edge["scaling"] / _LOWEST / design.centres)
     return np.stack([low, np.log(math.pi / design.centres).clip(min=0)])
 
@@ -93,5 +107,7 @@ def reshaped(design: Design, offset: float) -> Profile:
     """The profile of the bank's wavelet with its shape parameter at `offset`."""
     formulas = design.profile.formulas
     assert formulas is not None
-    low, high = shape_limits(design)
+    offsets, (low, high) = design.shape_offsets, _shape_limits(design)
+    low = max(low, offsets.min() - math.log(_SHAPE_RANGE))
+    high = min(high, offsets.max() + math.log(_SHAPE_RANGE))
     return profile_of(formulas.reshaped(formulas.shape * math.exp(min(max(offset, low), high))))

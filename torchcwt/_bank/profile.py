@@ -13,7 +13,7 @@ from scipy import fft, optimize, special
 from torch import Tensor
 
 from .._wavelets.base import Wavelet, formulas_of
-from .._wavelets.families import FAMILIES
+from .._wavelets.names import BUILT_IN
 
 Kind = Literal["residual", "wavelet", "scaling"]
 
@@ -194,9 +194,9 @@ class Profile:
             size *= 4
 
 
-_built_in = lru_cache(maxsize=128)(Profile)
+_built_in = lru_cache(maxsize=256)(Profile)
 
 
 def profile_of(wavelet: Wavelet) -> Profile:
     # A user's wavelet may be mutable, or equal to another that has a different spectrum.
-    return _built_in(wavelet) if type(wavelet) in FAMILIES else Profile(wavelet)
+    return _built_in(wavelet) if type(wavelet) in BUILT_IN else Profile(wavelet)

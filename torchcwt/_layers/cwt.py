@@ -1,5 +1,6 @@
 """The continuous wavelet transform."""
 
+from collections.abc import Sequence
 from fractions import Fraction
 from typing import Any, NamedTuple, Unpack
 
@@ -7,11 +8,12 @@ from torch import Tensor
 
 from .. import _checks
 from .._bank.bank import Bank
+from .._modes import eagerly
 from .._operator.boundaries import Boundary
 from .._operator.sampling import Sampling
 from .._wavelets import Wavelet
 from .options import MOST_HOP, Options
-from .transform import UniformTransform
+from .transform import UniformTransform, narrowed
 
 
 class Parts(NamedTuple):
@@ -39,6 +41,7 @@ class CWT(UniformTransform):
             wavelet fits under Nyquist.
         n_scales, voices_per_octave: The number of log-spaced rows, or their least density.
         frequencies, scales: Explicit rows instead, kept in the order given.
+        shapes: A shape parameter for each row, such as `omega0`, or a function of its frequency.
         norm: "amplitude", "energy", or the exponent p of the factor a^-p.
         boundary: "symmetric", "reflect", "periodic", "zero", "edge", or "full", which also keeps
             the shifts beyond both ends. By default "symmetric", but "zero" for `VR` and for causal
@@ -77,9 +80,17 @@ class CWT(UniformTransform):
         columns = {"hop_length": hop_length, "oversample": oversample}
         super().__init__(wavelet, compensate, columns, **options)
 
-    def forward(self, x: Tensor) -> Tensor:
-        (coefficients,) = self._operator.transform(self._signal(x), self._state())
-        return coefficients
+    def forward(self, x: Tensor, lengths: Tensor | Sequence[int] | None = None) -> Tensor:
+        """Return the coefficients.
+
+        Args:
+            lengths: For a padded batch. Each signal gets what it would get alone, and then zeros.
+        """
+        if lengths is not None:
+            return narrowed(eagerly(self._each_alone)(x, lengths), x)
+        self._first_look(signal := self._signal(x))
+        (coefficients,) = self._operator.transform(signal, self._state())
+        return narrowed(coefficients, x)
 
     def split(self, coefficients: Tensor) -> Parts:
         """The views `(residual, wavelet, scaling)`. Each keeps its axis of rows.
@@ -90,6 +101,14 @@ class CWT(UniformTransform):
         extra, count = int(self.compensate), self._operator.bank.count
         spans = (0, extra), (extra, count), (extra + count, extra)
         return Parts(*(coefficients.narrow(-2, *span) for span in spans))
+
+    def _each_alone(self, x: Tensor, lengths: Any) -> Tensor:
+        (x, padded), operator, state = self._padded(x, lengths), self._operator, self._state()
+        self._first_look(x)
+        if not padded.each:
+            return operator.transform(x, state)[0]
+        size = operator.axis.columns(x.shape[-1])
+        return padded.apply(lambda own, n: operator.transform(own[:, :n], state)[0], x, size)
 
     def _sampling(self, bank: Bank, boundary: Boundary) -> Sampling:
         return Sampling(Fraction(self._design["hop_length"], self._design["oversample"]))

@@ -4,11 +4,14 @@ import math
 from collections.abc import Sequence
 from typing import Any, Literal
 
-from torch import Tensor, nn
+from torch import Tensor
 
 from .. import _checks
+from .._modes import eagerly
 from .._operator.streams import InverseStream, Stream
+from . import cautions
 from .cwt import CWT
+from .lengths import Lengths
 from .multirate import MultirateCWT
 from .stored import Layer
 from .transform import operator_of
@@ -53,14 +56,22 @@ class ICWT(Layer):
         if transform.signal_length is not None and not operator.bank.learn:
             operator.inverse.prepare(state[0], transform.signal_length)
 
-    def forward(self, coefficients: Tensor | Sequence[Tensor], length: int | None = None) -> Tensor:
+    def forward(
+        self,
+        coefficients: Tensor | Sequence[Tensor],
+        length: int | None = None,
+        lengths: Tensor | Sequence[int] | None = None,
+    ) -> Tensor:
         """Return the signal.
 
         Args:
             coefficients: What the transform returned, edited or not.
             length: The signal's number of samples. By default the columns tell it, which they
                 cannot for multirate bands without a residual row.
+            lengths: For a padded batch. Each signal gets what it would get alone, and then zeros.
         """
+        if lengths is not None:
+            return eagerly(self._each_alone)(coefficients, length, lengths)
         operator, state = operator_of(self.transform)
         if isinstance(self.transform, MultirateCWT):
             given = enumerate(_checks.bands(coefficients, operator.output_rows))
@@ -69,6 +80,11 @@ class ICWT(Layer):
                 raise ValueError("length=None, and these bands do not tell it; pass length=T")
         else:
             bands = [self._checked("coefficients", coefficients)]
+        if self._once.take(bands[0]):
+            for i, band in enumerate(bands):
+                cautions.not_finite(
+                    f"coefficients[{i}]" if len(bands) > 1 else "coefficients", band
+                )
         if length is None:
             length = operator.axis.length_of(bands[0].shape[-1])
         length = _checks.count("length", length)
@@ -84,14 +100,29 @@ class ICWT(Layer):
     def extra_repr(self) -> str:
         return "" if self.method == "exact" else f"method={self.method!r}"
 
-    def state_dict(self, *args: Any, **kwargs: Any) -> Any:
-        # A model holds the bank twice, here and in the transform. safetensors refuses aliases.
-        state = super().state_dict(*args, **kwargs)
-        prefix = kwargs.get("prefix", "")
-        for name, _ in self.named_parameters():
-            if not isinstance(state[prefix + name], nn.Parameter):
-                state[prefix + name] = state[prefix + name].clone()
-        return state
+    def _each_alone(self, coefficients: Any, length: int | None, lengths: Any) -> Tensor:
+        (operator, state), exact = operator_of(self.transform), self.method == "exact"
+        if isinstance(self.transform, MultirateCWT):
+            raise ValueError(
+                "lengths does not work with a MultirateCWT, whose rates depend on it; use a CWT"
+            )
+        c, columns = _checks.floating("coefficients", coefficients), operator.axis.columns
+        most = operator.axis.length_of(c.shape[-1])
+        if length is not None and length != most:
+            raise ValueError(
+                f"length={length}, but the columns give {most}; pass that, or leave it out"
+            )
+        padded = Lengths(lengths, c.shape[: -3 if operator.signs else -2], most)
+        c = self._checked("coefficients", padded.masked(c, columns))
+        if self._once.take(c):
+            cautions.not_finite("coefficients", c)
+        if not padded.each:
+            return operator.invert([c], most, state, exact)
+
+        def invert(own: Tensor, length: int) -> Tensor:
+            return operator.invert([own[..., : columns(length)]], length, state, exact)
+
+        return padded.apply(invert, c, most)
 
     def _shared(self) -> Sequence[Tensor]:
         return operator_of(self.transform)[1]

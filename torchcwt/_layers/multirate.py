@@ -11,7 +11,7 @@ from .._operator.boundaries import Boundary
 from .._operator.sampling import Multirate, Sampling
 from .._wavelets import Wavelet
 from .options import Options
-from .transform import Transform
+from .transform import Transform, narrowed
 
 
 class MultirateCWT(Transform):
@@ -50,7 +50,8 @@ class MultirateCWT(Transform):
         super().__init__(wavelet, compensate, {}, **options)
 
     def forward(self, x: Tensor) -> tuple[Tensor, ...]:
-        return tuple(self._operator.transform(self._signal(x), self._state()))
+        self._first_look(signal := self._signal(x))
+        return tuple(narrowed(band, x) for band in self._operator.transform(signal, self._state()))
 
     @property
     def band_rows(self) -> tuple[int, ...]:

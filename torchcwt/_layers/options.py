@@ -1,6 +1,7 @@
 """The options that all forward layers take."""
 
-from collections.abc import Sequence
+import difflib
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, Literal, TypedDict
 
 from numpy.typing import ArrayLike
@@ -12,6 +13,7 @@ from .._operator.boundaries import BOUNDARIES, default_boundary, padded_boundari
 Boundary = Literal["symmetric", "reflect", "periodic", "zero", "edge", "full"]
 Norm = Literal["amplitude", "energy"] | float
 Learn = Literal["scales", "shape"]
+Shapes = ArrayLike | Callable[[float], float]
 MOST_HOP = 2**24
 
 
@@ -25,6 +27,7 @@ class Options(TypedDict, total=False):
     voices_per_octave: float | None
     frequencies: ArrayLike | None
     scales: ArrayLike | None
+    shapes: Shapes | None
     norm: Norm
     boundary: Boundary | None
     negative_scales: bool
@@ -32,6 +35,38 @@ class Options(TypedDict, total=False):
     causal: bool
     signal_length: int | None
     check_finite: bool
+
+
+# What other libraries call our options.
+_ELSEWHERE = {
+    "sample_rate": "fs sr sfreq srate rate samplerate sampling_rate sampling_frequency",
+    "sample_rate=1 / dt": "dt sampling_period",
+    "frequencies": "freqs freq f",
+    "scales, which are in seconds if there is a sample_rate": "widths scale s0",
+    "f_min": "fmin min_freq low",
+    "f_max": "fmax max_freq high",
+    "n_scales": "n_bins n_mels n_freqs nf fn num_scales j",
+    "voices_per_octave": "nv dj voices bins_per_octave q",
+    "shapes, or Morlet(omega0)": "n_cycles omega0 w0 w",
+    "boundary": "padtype pad_mode padding mode pad",
+    "hop_length": "decim hop hop_size stride",
+    "norm": "l1_norm normalize normalization",
+    "learn": "trainable learnable",
+    "dim, in functional.cwt": "axis dim",
+}
+
+
+def refuse_unknown(layer: str, options: Mapping[str, Any]) -> None:
+    for name, value in options.items():
+        nearest = [ours for ours, theirs in _ELSEWHERE.items() if name.lower() in theirs.split()]
+        nearest += difflib.get_close_matches(name, [*Options.__annotations__], 1)
+        remedy = f"the nearest is {nearest[0]}" if nearest else f"see help({layer})"
+        raise TypeError(f"{name}={value!r} is an unexpected keyword argument of {layer}; {remedy}")
+
+
+def chosen_by(options: Mapping[str, Any]) -> str | None:
+    """The option with which the user chose the lowest row, if any."""
+    return next((k for k in ("frequencies", "scales", "f_min") if options.get(k) is not None), None)
 
 
 def checked_boundary(boundary: str | None, profile: Profile, causal: bool) -> str:

@@ -6,18 +6,21 @@ from typing import Any, Literal, Self, overload
 
 import numpy as np
 import torch
+import torch.nn.functional as F
 from torch import Tensor, nn
 
 from .. import _checks
 from .._bank import measures
 from .._bank.design import squared
 from .._modes import isolated
+from .._warnings import warn
 from .cwt import CWT
 from .multirate import MultirateCWT
 from .stored import Layer, Trainable
 from .transform import operator_of
 
 _LOG_LIMIT = 60.0  # Keeps a threshold and its reciprocal within float32.
+_WIDEST_ROWS, _SILENT = 8, 1e-5  # Silence is where one of these is this far below its own peak.
 # The median size of Gaussian noise over its root mean square.
 _MEDIAN_REAL, _MEDIAN_COMPLEX = 0.6744897501960817, math.sqrt(math.log(2))
 
@@ -40,6 +43,8 @@ class Shrinkage(Trainable, Layer):
         >>> bool((denoise(clean + 0.3 * torch.randn(4000)) - clean).std() < 0.1)
         True
     """
+
+    _FIXED = frozenset({"noise"})
 
     def __init__(
         self,
@@ -88,11 +93,23 @@ class Shrinkage(Trainable, Layer):
             shrunk.append(
                 c * (1 - (excess.rsqrt() if self.mode == "soft" else excess.reciprocal()))
             )
+        if (
+            self._once.take(bands[0])
+            and not any(map(torch.any, shrunk))
+            and any(map(torch.any, bands))
+        ):
+            largest = max(float(c.detach().abs().max()) for c in bands)
+            warn(
+                f"every coefficient is below its threshold (the largest is {largest:.1g}), so the "
+                "output is all zeros; pass noise in the unit of the signal, or call calibrate"
+            )
         return shrunk[0] if self._band_rows is None else tuple(shrunk)
 
     @torch.no_grad()
     def calibrate(self, coefficients: Tensor | Sequence[Tensor], *, per_row: bool = False) -> Self:
         """Set the thresholds from the median size of noisy coefficients, and return the layer.
+
+        Digital silence does not count, such as padding or the extra columns of the full boundary.
 
         Args:
             coefficients: Of a noisy signal, or of noise alone.
@@ -100,13 +117,19 @@ class Shrinkage(Trainable, Layer):
                 steady tone for it. By default the noise is taken to be white.
         """
         medians, complex_rows = [], ~np.array(self._real_rows)
-        for c in self._bands(coefficients):
+        bands = self._bands(coefficients)
+        for c in bands:
             if c.numel() == 0 or not c.isfinite().all():
                 raise ValueError(
                     f"coefficients of shape {tuple(c.shape)} are empty or not all finite; "
                     "calibrate on a stretch of valid signal"
                 )
-            medians += c.abs().movedim(-2, 0).flatten(1).median(1).values.tolist()
+        silent = self._silence(bands)
+        for c in bands:
+            places = (2 * torch.arange(c.shape[-1], device=c.device) + 1) * silent.shape[-1]
+            own = silent[..., places // (2 * c.shape[-1])]
+            sizes = c.abs() if own.all() else c.abs().masked_fill(own, math.nan)
+            medians += sizes.movedim(-2, 0).flatten(1).nanmedian(1).values.tolist()
             complex_rows = complex_rows & c.is_complex()
         levels = np.array(medians) / np.where(complex_rows, _MEDIAN_COMPLEX, _MEDIAN_REAL)
         if not per_row:  # A row's vote is its share of the band, so a few tones cannot sway it.
@@ -120,6 +143,17 @@ class Shrinkage(Trainable, Layer):
 
     def extra_repr(self) -> str:
         return f"rows={len(self._gains)}, mode={self.mode!r}"
+
+    def _silence(self, bands: list[Tensor]) -> Tensor:
+        """(..., 1, columns): where a wide row, which is short in time, has died out."""
+        rows = [row for c in bands for row in c.split(1, -2)]
+        widest = [rows[i] for i in np.argsort(self._widths)[::-1][:_WIDEST_ROWS]]
+        columns, silent = max(row.shape[-1] for row in widest), []
+        for row in widest:
+            flat = row.abs().reshape(-1, 1, row.shape[-1])
+            level = F.interpolate(F.max_pool1d(flat, 9, 1, 4), columns)
+            silent.append(level <= _SILENT * level.amax(-1, keepdim=True))
+        return torch.stack(silent).any(0).view(*rows[0].shape[:-1], columns)
 
     def _initial_value(self, parameter: Tensor) -> Tensor:
         return parameter.new_tensor(self._start)

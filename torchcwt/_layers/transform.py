@@ -13,7 +13,7 @@ from .. import _checks
 from .._bank import measures
 from .._bank.bank import CPU, Bank
 from .._bank.design import Design, Rows
-from .._bank.grid import row_frequencies
+from .._bank.grid import explicit, row_frequencies, row_shapes
 from .._bank.profile import Profile, profile_of
 from .._modes import default_device, isolated
 from .._operator import boundaries
@@ -22,8 +22,22 @@ from .._operator.operator import Operator
 from .._operator.sampling import Sampling
 from .._operator.streams import ForwardStream, Stream
 from .._wavelets.base import Wavelet
-from .._wavelets.families import resolve
-from .options import Boundary, Learn, Norm, checked_boundary, checked_learn, checked_norm
+from .._wavelets.names import resolve
+from . import cautions
+from .lengths import Lengths
+from .options import (
+    Boundary,
+    Learn,
+    Norm,
+    Options,
+    Shapes,
+    checked_boundary,
+    checked_learn,
+    checked_norm,
+    chosen_by,
+    refuse_unknown,
+)
+from .signature import Signature
 from .stored import Layer, Offsets
 
 # Options that may be assigned later, and that the operator depends on.
@@ -42,6 +56,10 @@ class Transform(Layer):
     that state dicts have for them. `_like` is empty, and has the dtype and device for the buffers.
     """
 
+    _FIXED = frozenset(
+        {"wavelet", "hop_length", "oversample", "n_frames", *Options.__annotations__}
+        - {*_RECONNECTING, "check_finite"}
+    )
     wavelet: Wavelet
     sample_rate: float
     norm: Norm
@@ -53,7 +71,7 @@ class Transform(Layer):
         self,
         wavelet: Wavelet | str,
         compensate: bool,
-        columns: Mapping[str, int],
+        columns: Mapping[str, int | None],
         /,
         *,
         sample_rate: float = 1.0,
@@ -63,6 +81,7 @@ class Transform(Layer):
         voices_per_octave: float | None = None,
         frequencies: ArrayLike | None = None,
         scales: ArrayLike | None = None,
+        shapes: Shapes | None = None,
         norm: Norm = "amplitude",
         boundary: Boundary | None = None,
         negative_scales: bool = False,
@@ -70,8 +89,10 @@ class Transform(Layer):
         causal: bool = False,
         signal_length: int | None = None,
         check_finite: bool = False,
+        **unknown: Any,
     ) -> None:
         super().__init__()
+        refuse_unknown(type(self).__name__, unknown)
         self.compensate = _checks.flag("compensate", compensate)
         self.negative_scales = _checks.flag("negative_scales", negative_scales)
         self.check_finite = _checks.flag("check_finite", check_finite)
@@ -81,11 +102,7 @@ class Transform(Layer):
         resolved, causal = resolve(wavelet), _checks.flag("causal", causal)
         sample_rate = _checks.positive("sample_rate", sample_rate)
         profile = isolated(lambda: profile_of(resolved))
-        if self.negative_scales and not profile.analytic:
-            raise ValueError(
-                f"negative_scales=True has no meaning for the real wavelet {resolved!r}, "
-                "which takes complex input as it is; leave it out"
-            )
+        _check_signs(self.negative_scales, profile)
         fixed = {
             "wavelet": resolved,
             "sample_rate": sample_rate,
@@ -104,27 +121,50 @@ class Transform(Layer):
             voices_per_octave=voices_per_octave,
             frequencies=frequencies,
             scales=scales,
+            shapes=shapes,
         )
         vars(self).update(fixed)
         self._design: dict[str, Any] = {**fixed, "frequencies": hertz.tolist()}
-        self._bank = Offsets(len(hertz), self.learn)
+        if scales is not None:
+            self._design["scales"] = explicit("scales", scales).tolist()
+        if shapes is not None:
+            self._design["shapes"] = row_shapes(profile, hertz, shapes).tolist()
+        choices = {"frequencies": frequencies, "scales": scales, "f_min": f_min}
+        self._design["chosen_by"] = chosen_by(choices)
+        bank = isolated(lambda: self._build_bank(profile))
+        self._bank = self._offsets(bank)
         self._like = _checks.floating("layer", torch.empty(0))
-        self._connect(isolated(lambda: self._build_bank(profile)))
+        self._connect(bank)
 
     @property
     def frequencies(self) -> Tensor:
         """Where each wavelet row's filter peaks, in the unit of `sample_rate`. float64, (J,)."""
-        return self._rows().centre * (self.sample_rate / (2 * math.pi))
+        return _in_proportion(
+            self._design["frequencies"], self._rows().centre, self._operator.bank.initial.centre
+        )
+
+    @property
+    def row_frequencies(self) -> Tensor:
+        """One for each output row: Nyquist for the residual row, and 0 for the scaling row."""
+        frequencies = self.frequencies
+        if not self._operator.compensate:
+            return frequencies
+        ends = frequencies.new_tensor([self.sample_rate / 2, 0])
+        return torch.cat([ends[:1], frequencies, ends[1:]])
 
     @property
     def scales(self) -> Tensor:
         """Each wavelet row's scale, in the unit of time that `sample_rate` implies."""
-        return self._rows().scale / self.sample_rate
+        scales = self._rows().scale
+        if "scales" not in self._design:
+            return scales / self.sample_rate
+        return _in_proportion(self._design["scales"], scales, self._operator.bank.initial.scale)
 
     @property
     def shapes(self) -> Tensor | None:
-        """Each wavelet row's shape parameter, such as `omega0`, or None unless it is learned."""
-        return self._rows().shape
+        """Each wavelet row's shape parameter, such as `omega0`, if it is given or learned."""
+        shapes = self._rows().shape
+        return None if shapes is None else shapes.clone()
 
     @property
     def delays(self) -> Tensor:
@@ -159,6 +199,8 @@ class Transform(Layer):
         hertz = self._design["frequencies"]
         shown = [repr(self.wavelet), f"f_min={min(hertz):g}", f"f_max={max(hertz):g}"]
         shown.append(f"n_scales={len(hertz)}")
+        if shapes := self._design.get("shapes"):
+            shown.append(f"shapes={min(shapes):g} to {max(shapes):g}")
         for name, default in self._defaults().items():
             if getattr(self, name) != default:
                 shown.append(f"{name}={getattr(self, name)!r}")
@@ -168,8 +210,11 @@ class Transform(Layer):
         return f"{type(self).__name__}({self.extra_repr()})"
 
     def __setattr__(self, name: str, value: Any) -> None:
+        connected = name in _RECONNECTING and "_operator" in vars(self)
+        if connected and name == "negative_scales":
+            _check_signs(value, self._operator.bank.design.profile)
         super().__setattr__(name, value)
-        if name in _RECONNECTING and "_operator" in vars(self):
+        if connected:
             self._connect(self._operator.bank)
 
     def __getstate__(self) -> dict[str, Any]:
@@ -182,12 +227,32 @@ class Transform(Layer):
         return {**state, "_offsets": self._bank.named()}
 
     def _restore(self, state: dict[str, Any]) -> None:
-        design = state["_design"]
-        offsets = Offsets(len(design["frequencies"]), design["learn"]).train(state["training"])
-        for name, parameter in state.pop("_offsets").items():
+        parameters = state.pop("_offsets")
+        super()._restore(state)
+        bank = isolated(lambda: self._build_bank(profile_of(self._design["wavelet"])))
+        offsets = self._offsets(bank).train(self.training)
+        for name, parameter in parameters.items():
             setattr(offsets, name, parameter)
-        super()._restore({**state, "_modules": {"_bank": offsets, **state["_modules"]}})
-        self._connect(isolated(lambda: self._build_bank(profile_of(design["wavelet"]))))
+        self._modules = {"_bank": offsets, **self._modules}
+        self._connect(bank)
+
+    def _changes(self, name: str, value: Any) -> bool:
+        if "_operator" not in vars(self):
+            return False
+        if name not in vars(self):
+            return super()._changes(name, value)
+        if name == "wavelet" and isinstance(value, str):
+            value = resolve(value)
+        elif name == "learn":
+            value = checked_learn(value, self._operator.bank.design.profile)
+        elif name == "boundary" and value is None:
+            return super()._changes(name, value)
+        return bool(value != self._design[name])
+
+    def _offsets(self, bank: Bank) -> Offsets:
+        return Offsets(
+            bank.count, bank.learn, isolated(lambda: Signature(bank, self._design["boundary"]))
+        )
 
     def _defaults(self) -> dict[str, Any]:
         flags = dict.fromkeys(("negative_scales", "causal", "check_finite"), False)
@@ -201,7 +266,10 @@ class Transform(Layer):
         options = self._design
         rate, boundary = options["sample_rate"], boundaries.BOUNDARIES[options["boundary"]]
         centres = np.array(options["frequencies"]) * (2 * math.pi / rate)
-        design = Design(profile, centres, rate, options["norm"], padded=boundary.padded)
+        shapes = np.array(options["shapes"]) if "shapes" in options else None
+        design = Design(
+            profile, centres, rate, options["norm"], padded=boundary.padded, shapes=shapes
+        )
         return Bank(design, causal=options["causal"], learn=options["learn"])
 
     def _connect(self, bank: Bank) -> None:
@@ -253,10 +321,27 @@ class Transform(Layer):
         return x
 
     def _signal(self, x: Tensor) -> Tensor:
-        x = self._checked("x", x)
+        """`x` in the precision that it is computed in, which for large integers is double."""
+        x = self._checked("x", x.double() if _checks.needs_double(x) else x)
         if x.shape[-1] == 0:
             raise ValueError(f"x has shape {tuple(x.shape)}, so no samples; pass at least one")
         return x
+
+    def _first_look(self, x: Tensor) -> bool:
+        """Warn of what makes the result misleading, if this is the first eager call."""
+        if not self._once.take(x):
+            return False
+        cautions.not_finite("x", x)
+        cautions.time_axis("x", x)
+        if option := self._design.get("chosen_by"):
+            cautions.long_rows(option, self._operator.bank.longest, x.shape[-1], self.sample_rate)
+        return True
+
+    def _padded(self, x: Tensor, lengths: Any) -> tuple[Tensor, Lengths]:
+        """A padded batch with zeros for its padding, whatever that held."""
+        _checks.floating("x", x)
+        padded = Lengths(lengths, x.shape[:-1], x.shape[-1] if x.ndim else 0)
+        return self._signal(padded.masked(x)), padded
 
 
 class UniformTransform(Transform):
@@ -274,8 +359,9 @@ class UniformTransform(Transform):
             tolerance: The part of a filter's L2 norm that may lie beyond an end. 0.15 gives the
                 e-folding time of Torrence and Compo for the Morlet wavelet.
         """
-        operator, tolerance = self._operator, _checks.number("tolerance", tolerance, 1e-8, 0.5)
-        times = operator.axis.times(_checks.count("length", length))
+        operator = self._operator_for(length := _checks.count("length", length))
+        tolerance = _checks.number("tolerance", tolerance, 1e-8, 0.5)
+        times = (self.times(length) * self.sample_rate).round(decimals=6)
         with default_device(CPU):
             sides = measures.sides(operator.bank, self._bank.values(), tolerance)
         behind, ahead = torch.from_numpy(sides[:, operator.rows, None])
@@ -285,6 +371,29 @@ class UniformTransform(Transform):
     def stream(self) -> Stream:
         """Start a signal that arrives in chunks. The boundary must be "zero", "edge" or "full"."""
         return ForwardStream(self._operator, self._bank.values, self._checked)
+
+    def _operator_for(self, length: int) -> Operator:
+        return self._operator
+
+
+def narrowed(output: Tensor, x: Tensor) -> Tensor:
+    """In single precision, if `x` holds integers."""
+    if x.is_floating_point() or x.is_complex():
+        return output
+    return output.to(torch.complex64 if output.is_complex() else torch.float32)
+
+
+def _in_proportion(given: Sequence[float], now: Tensor, initial: Tensor) -> Tensor:
+    """Exactly the values that were given, until the rows move."""
+    return now.new_tensor(given) * (now / initial.to(now.device))
+
+
+def _check_signs(negative_scales: bool, profile: Profile) -> None:
+    if negative_scales and not profile.analytic:
+        raise ValueError(
+            f"negative_scales=True has no meaning for the real wavelet {profile.wavelet!r}, "
+            "which takes complex input as it is; leave it out"
+        )
 
 
 def operator_of(layer: Transform) -> tuple[Operator, Sequence[Tensor]]:

@@ -25,12 +25,14 @@ class Axis:
         margins: How many samples before and after its own time a column depends on.
     """
 
-    def __init__(self, bank: Bank, boundary: Boundary, sampling: Sampling) -> None:
+    def __init__(
+        self, bank: Bank, boundary: Boundary, sampling: Sampling, ringing: int = _RINGING
+    ) -> None:
         self.boundary, self.sampling, self.spacing = boundary, sampling, sampling.spacing
         self._step, self._rate = self.spacing.as_integer_ratio()  # Dynamo follows no fraction.
         early, late = boundary.extra_shifts(*bank.support)
         self.origin, self.extra = -early, early + late
-        (before, after), ringing = sampling.overhang, 0 if bank.design.padded else _RINGING
+        (before, after), ringing = sampling.overhang, 0 if bank.design.padded else ringing
         self.margins = bank.reach[0] + before + ringing, bank.reach[1] + after + ringing
         self._padding = bank.support[0] + before, bank.support[1] + after
 
@@ -64,8 +66,10 @@ class Axis:
 class WindowAxis(Axis):
     """For a piece of a longer signal that brings its own margins, as in a "valid" convolution."""
 
-    def __init__(self, bank: Bank, boundary: Boundary, sampling: Sampling) -> None:
-        super().__init__(bank, boundary, sampling)
+    def __init__(
+        self, bank: Bank, boundary: Boundary, sampling: Sampling, ringing: int = _RINGING
+    ) -> None:
+        super().__init__(bank, boundary, sampling, ringing)
         self.origin = self.margins[0]
 
     def extension(self, length: int) -> Extension:

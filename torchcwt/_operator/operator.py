@@ -3,13 +3,14 @@
 import hashlib
 import uuid
 from collections.abc import Sequence
+from functools import cached_property
 
 import torch
 from torch import Tensor
 
 from .. import _checks
 from .._bank.bank import Bank
-from .._wavelets.families import FAMILIES
+from .._wavelets.names import BUILT_IN
 from . import library
 from .analysis import Analysis
 from .axis import Axis
@@ -17,6 +18,7 @@ from .batch import Batch
 from .boundaries import Periodic, name_of
 from .filters import FixedFilters
 from .inverse import Inverse
+from .padded import PaddedBatches
 
 
 class Operator:
@@ -70,6 +72,20 @@ class Operator:
         outputs = self.analysis.of_windows(batch.stack_signals(x), state, paired)
         return self._arrange(batch, outputs)[0]
 
+    def transform_padded(
+        self, x: Tensor, lengths: Sequence[int], state: Sequence[Tensor]
+    ) -> Tensor | None:
+        """Pooled power as each signal would get it alone, and after its end anything.
+
+        It is None where one call for all of them would not be exact.
+        """
+        if not self._padded.suits(x, state):
+            return None
+        batch = Batch(x.shape[:-1], x.is_complex(), self.signs)
+        windows = self._padded.windows(batch.stack_signals(x), [*lengths] * (1 + batch.complex))
+        outputs = self._padded.analysis(windows, state, batch.complex and batch.signs)
+        return self._arrange(batch, outputs)[0]
+
     def invert(
         self, outputs: Sequence[Tensor], length: int, state: Sequence[Tensor], exact: bool
     ) -> Tensor:
@@ -113,6 +129,10 @@ class Operator:
         dtype = output.dtype if batch.complex else _checks.real_dtype(output)
         return output.new_empty(*batch.shape, 0, dtype=dtype)
 
+    @cached_property
+    def _padded(self) -> PaddedBatches:
+        return PaddedBatches(self.analysis)
+
     def _arrange(self, batch: Batch, outputs: Sequence[Tensor]) -> list[Tensor]:
         unstack = batch.unstack_power if self.axis.sampling.hop else batch.unstack_rows
         return [unstack(output) for output in outputs]
@@ -120,9 +140,16 @@ class Operator:
     def _fingerprint(self) -> str:
         """The same for operators that compute the same, so that they share a compiled graph."""
         bank, design, axis = self.bank, self.bank.design, self.axis
-        if type(design.profile.wavelet) not in FAMILIES:
+        if type(design.profile.wavelet) not in BUILT_IN:
             return uuid.uuid4().hex
         rows = design.profile.wavelet, design.centres.tolist(), design.sample_rate, design.norm
-        kind = design.padded, bank.causal, bank.learn, self.rows, self.analysis.usual_length
+        kind = (
+            design.shape_offsets.tolist(),
+            design.padded,
+            bank.causal,
+            bank.learn,
+            self.rows,
+            self.analysis.usual_length,
+        )
         time = name_of(axis.boundary), type(axis.sampling).__name__, axis.spacing
         return hashlib.sha256(repr((rows, kind, time)).encode()).hexdigest()[:32]

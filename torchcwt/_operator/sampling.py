@@ -105,11 +105,11 @@ class Pooled(Sampling):
         # |W|^2 is made of beats between two frequencies of the band, and for a real W also of their
         # sums. It is sampled so fast that no beat above 1e-4 aliases into the window's main lobe.
         band = cache(lambda level: extents(self._bank.design, cell, level, timed=False))
+        spread = np.maximum(2 * band(1e-3).high, band(1e-4).high + band(0.5).high)
         if self._bank.analytic:
             beats = band(1e-2).high - band(1e-2).low, band(1e-4).high - band(0.5).low
-        else:
-            beats = 2 * band(1e-3).high, band(1e-4).high + band(0.5).high
-        wanted = (np.maximum(*beats) * self.hop + 4).tolist()
+            spread[1:-1] = np.maximum(*beats)[1:-1]
+        wanted = (spread * self.hop + 4).tolist()
         return [_points_per_hop(math.ceil(n), self.hop, self._bank.causal) for n in wanted]
 
 

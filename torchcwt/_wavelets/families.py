@@ -1,7 +1,6 @@
 """The mathematics of each wavelet family."""
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,7 +9,7 @@ from scipy import special
 from torch import Tensor
 
 from .. import _checks
-from .base import Family, Wavelet
+from .base import Family
 
 
 @dataclass(frozen=True)
@@ -213,16 +212,3 @@ class VR(Family):
 
 
 FAMILIES = Morlet, Morse, Paul, Bump, DOG, Ricker, VR
-_BY_NAME: dict[str, Callable[[], Wavelet]] = {f.__name__.lower(): f for f in FAMILIES}
-
-
-def resolve(wavelet: Wavelet | str) -> Wavelet:
-    if isinstance(wavelet, Wavelet):
-        return wavelet
-    if not isinstance(wavelet, str):
-        raise TypeError(
-            f"wavelet={wavelet!r} is not a wavelet; pass a name such as 'morlet' or an instance "
-            "such as Morlet(6)"
-        )
-    name = wavelet.lower() if wavelet.lower() in _BY_NAME else wavelet
-    return _BY_NAME[_checks.choice("wavelet", name, _BY_NAME)]()

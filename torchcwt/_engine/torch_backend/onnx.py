@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
 from ..._cyclic import take, wrap
@@ -23,7 +24,11 @@ def analyse(
         group = sampler.group
         if group.segments not in spectra:
             piece = take(x, group.segments.start, group.segments.size)[:, None]
-            spectra[group.segments] = _fft(torch.stack([piece, torch.zeros_like(piece)]))
+            mean, size = piece.mean(-1, keepdim=True), group.segments.size
+            spectrum = _fft(torch.stack([piece - mean, torch.zeros_like(piece)]))
+            spectra[group.segments] = spectrum + F.pad(
+                size * mean[None], (0, size - 1, *[0] * 5, 1)
+            )
         bins = _times(take(spectra[group.segments], group.low, group.width), rows, group.bins)
         if sampler.chirps is None:
             points = take(_fft(wrap(bins, group.low, group.points), inverse=True), 0, group.keep)

@@ -39,9 +39,11 @@ class Spectra:
         start, size, step, _ = self.segments
         pieces = extension.take(x, start + span.start * step, (len(span) - 1) * step + size)
         pieces = pieces[:, None] if len(span) == 1 else pieces.unfold(-1, size, step)
-        if 0 in pieces.stride():  # Some versions of MKL refuse an expanded tensor.
-            pieces = pieces.contiguous()
-        return (torch.fft.rfft if self._one_sided else torch.fft.fft)(pieces)[:, None]
+        # An offset goes round the FFT, which would spread its rounding over all bins.
+        mean = pieces.mean(-1, keepdim=True).detach()
+        spectra = (torch.fft.rfft if self._one_sided else torch.fft.fft)(pieces - mean)
+        spectra[..., :1].add_(mean, alpha=size)
+        return spectra[:, None]
 
     def add_adjoint(
         self, total: Tensor, spectra: Tensor, extension: Extension, span: range

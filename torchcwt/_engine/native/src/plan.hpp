@@ -216,8 +216,12 @@ class Plan {
       const Index size = cut.segments.size;
       call.extension.take(call.x.data + signal * call.extension.length(), start_, size, points_.re);
       std::fill_n(points_.im, size, T());
+      // An offset goes round the FFT, which would spread its rounding over all bins.
+      const T mean = remove_mean(points_.re, size);
       cut.sampler.unsample(points_, size, spare_,
                            [to = spectrum_](Index j, Pack<T> z) { to.set(j, z); });
+      for (Index j = modulo(-cut.low, size); j < cut.width; j += size)
+        spectrum_.re[j] += mean * size;
     }
 
     void run_row(std::size_t i, Index row, T* for_filters) const {

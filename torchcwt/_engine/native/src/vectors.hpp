@@ -138,6 +138,19 @@ INLINE void transpose(Vector<T>* rows) {
   }
 }
 
+// Returns what it took off, which is the mean only roughly.
+template <class T>
+T remove_mean(T* values, Index count) {
+  Vector<T> sums = {};
+  Index whole = count - count % kLanes<T>;
+  for (Index i = 0; i < whole; i += kLanes<T>) sums += load(values + i) - values[0];
+  T sum = 0;
+  for (int lane = 0; lane < kLanes<T>; lane++) sum += sums[lane];
+  const T mean = values[0] + sum / count;
+  for (Index i = 0; i < count; i++) values[i] -= mean;
+  return mean;
+}
+
 // Complex numbers in two arrays.
 template <class T>
 struct Planes {
