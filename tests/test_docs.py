@@ -44,5 +44,7 @@ def test_the_reference_has_every_public_name():
     text = (ROOT / "docs" / "reference.md").read_text(encoding="utf-8")
     names = {*torchcwt.__all__, *Options.__annotations__}
     for kind in filter(inspect.isclass, map(vars(torchcwt).get, torchcwt.__all__)):
-        names |= {name for name in {*dir(kind)} - {*dir(torch.nn.Module)} if name[0] != "_"}
+        names |= {
+            name for name in {*dir(kind)} - {*dir(torch.nn.Module), *dir(Warning)} if name[0] != "_"
+        }
     assert not [name for name in names if not re.search(rf"\b{name}\b", text)]

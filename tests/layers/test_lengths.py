@@ -129,3 +129,10 @@ def test_frames_exclude_a_hop_and_streams():
         Scalogram(n_frames=9, hop_length=4)
     with pytest.raises(ValueError, match="n_frames=9 needs the whole signal"):
         Scalogram(n_frames=9, boundary="zero").stream()
+
+
+def test_padding_does_not_hide_an_offset():
+    counts, layer = torch.randint(-20, 20, (2, 300)), CWT(compensate=False, **BAND)
+    x = counts + 10**9
+    x[0, 200:] = 0
+    assert error(layer(x, [200, 300]), layer(counts.double(), [200, 300])) < 1e-6

@@ -164,6 +164,12 @@ def test_a_subclass_may_keep_its_own_record_of_the_options():
         def __init__(self, wavelet, f_min):
             super().__init__(wavelet, f_min=f_min, learn="scales")
             self.wavelet, self.f_min, self.sample_rate, self.learn = wavelet, f_min, 1, "scales"
-            self.norm = torch.nn.LayerNorm(9)
+            self.norm, self.f_min = torch.nn.LayerNorm(9), 2 * f_min
 
+    class Framed(Scalogram):
+        def __init__(self):
+            super().__init__(hop_length=3)
+            self.n_frames = 100
+
+    assert Framed()(torch.randn(9)).shape[-1] == 3
     assert Mine("paul", 0.01)(torch.randn(9)).shape[-1] == 9

@@ -168,7 +168,12 @@ class Bank:
 
     @cached_property
     def longest(self) -> float:
-        """The samples under the longest wavelet row, between the e-folding times of its power."""
+        """The samples under the longest wavelet row, between the e-folding times of its power.
+
+        An oscillator's response is what it is however long it rings, so that counts as 0.
+        """
+        if self.design.minimum_phase:
+            return 0.0
         _, _, behind, ahead, _ = isolated(lambda: unbounded(self.design, (), 0.15))
         return float((behind + ahead)[1:-1].max())
 

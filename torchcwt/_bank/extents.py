@@ -53,40 +53,41 @@ def unbounded(
     With `cell` None the parameters are unknown. Without `timed` only the bands are worked out.
     """
 
-    def measure(profile: Profile, kind: Kind, slow: np.ndarray, fast: np.ndarray) -> np.ndarray:
-        low, high = profile.band(kind, tolerance)
+    def measure(profile: Profile, kind: Kind) -> list[float]:
+        """The five extents of a row whose centre is 1."""
         behind, ahead, compact = math.inf, math.inf, False
         if timed and design.minimum_phase and kind != "wavelet":
             behind, ahead, compact = profile.reach("wavelet", tolerance)._replace(ahead=0)
         elif timed:
             behind, ahead, compact = profile.reach(kind, tolerance)
-        turn = 2 * math.pi
-        bounds = low * slow / turn, high * fast / turn, behind / slow, ahead / slow
-        return np.stack([*bounds, np.full(len(slow), compact)])
+        return [*profile.band(kind, tolerance), behind, ahead, compact]
+
+    def between(level: float, half: float) -> list[float]:
+        ends = (reshaped(design, (level + side) * STEP["shape"]) for side in (-half, half))
+        pairs = zip(*(measure(end, "wavelet") for end in ends), strict=True)
+        return [outer(pair) for outer, pair in zip((min, max, max, max, min), pairs, strict=True)]
 
     steps = {name: np.array(values) for name, values in cell or ()}
-    centres = design.centres * np.exp(steps.get("scales", 0) * STEP["scales"])
-    margin = math.exp(STEP["scales"] / 2) if "scales" in steps else 1
-    slow, fast = centres / margin, centres * margin
+    table = np.empty((design.count + 2, 5))
+    table[0] = measure(design.edge_profile["residual"], "residual")
+    table[-1] = measure(design.edge_profile["scaling"], "scaling")
     if "shape" in steps or design.shapes is not None:
         # Each row lies between two shapes on a ladder, which many rows and banks share.
-        levels = np.round(design.shape_offsets / STEP["shape"]) + steps.get("shape", 0)
+        own = np.round(design.shape_offsets / STEP["shape"]) + steps.get("shape", 0)
+        levels, index = np.unique(own, return_inverse=True)
         half = 0.5 * (("shape" in steps) + (design.shapes is not None))
-        wavelets = np.empty((5, design.count))
-        for level in np.unique(levels):
-            rows = levels == level
-            ends = [reshaped(design, (level + side) * STEP["shape"]) for side in (-half, half)]
-            both = np.stack([measure(end, "wavelet", slow[rows], fast[rows]) for end in ends])
-            wavelets[:, rows] = both.max(0)
-            wavelets[::4, rows] = both[:, ::4].min(0)
+        table[1:-1] = np.array([between(level, half) for level in levels.tolist()])[index]
     else:
-        wavelets = measure(design.profile, "wavelet", slow, fast)
+        table[1:-1] = measure(design.profile, "wavelet")
     if cell is None:
-        wavelets[0], wavelets[1], wavelets[4] = 0, math.inf, False
-    top, bottom = np.array([design.edge["residual"]]), np.array([design.edge["scaling"]])
-    residual = measure(design.edge_profile["residual"], "residual", top, top)
-    scaling = measure(design.edge_profile["scaling"], "scaling", bottom, bottom)
-    low, high, behind, ahead, compact = np.hstack([residual, wavelets, scaling])
+        table[1:-1, [0, 1, 4]] = 0, math.inf, False
+    centres = design.centres * np.exp(steps.get("scales", 0) * STEP["scales"])
+    margin = math.exp(STEP["scales"] / 2) if "scales" in steps else 1
+    slow, fast = (
+        np.concatenate([[design.edge["residual"]], middle, [design.edge["scaling"]]])
+        for middle in (centres / margin, centres * margin)
+    )
+    (low, high, behind, ahead, compact), turn = table.T, 2 * math.pi
     compact = compact.astype(bool)
     compact[0] &= cell == ()  # The filling of holes has no known length.
-    return Extents(low, high, behind, ahead, compact)
+    return Extents(low * slow / turn, high * fast / turn, behind / slow, ahead / slow, compact)

@@ -20,9 +20,10 @@ class Strip(NamedTuple):
     Attributes:
         rows: Which of the wavelet rows those are.
         first: The index of its first tile in the whole FFT.
-        sides: (2, tiles, size): frequencies, and the cut at Nyquist. A second pair is for the
-            bins past Nyquist, if any fold back.
-        factors: (tiles, size, 2): two numbers for each bin, for the caller's own use.
+        sides: (1, tiles, size), the frequencies. If bins past Nyquist fold back it is
+            (4, tiles, size): the frequencies and the cut at Nyquist, and the same for those bins.
+        factors: (tiles, size, 2): two numbers for each bin, that the caller multiplies a `power`
+            of the response by. If nothing folds back, they take the cut, which saves a pass.
     """
 
     rows: Tensor
@@ -31,12 +32,15 @@ class Strip(NamedTuple):
     factors: Tensor
 
     @classmethod
-    def of(cls, bins: Bins, factors: Tensor, size: int) -> "Strip":
+    def of(cls, bins: Bins, factors: Tensor, size: int, power: int = 1) -> "Strip":
         around = bins.low % size, -(bins.low + bins.width) % size
-        sides = [(bins.omega[: bins.width], bins.window[: bins.width])]
+        padded = [F.pad(bins.omega[: bins.width], around, value=1.0)]
         if len(bins.omega) > bins.width:
-            sides.append((bins.folded(bins.omega, 1.0), bins.folded(bins.window)))
-        padded = [t for o, w in sides for t in (F.pad(o, around, value=1.0), F.pad(w, around))]
+            padded.append(F.pad(bins.window[: bins.width], around))
+            padded.append(F.pad(bins.folded(bins.omega, 1.0), around, value=1.0))
+            padded.append(F.pad(bins.folded(bins.window), around))
+        else:
+            factors = factors * (bins.window[:, None] ** power).to(factors.dtype).to(factors.device)
         return cls(
             torch.arange(bins.start - 1, bins.stop - 1, device=bins.omega.device),
             bins.low // size,
@@ -74,12 +78,12 @@ class Tiles:
         return self._repeat(places, 0).to(self.row.device)
 
     def response(self, rows: Rows) -> Tensor:
-        """`Design.response` on all tiles."""
-        omega, window, *image = self._sides.unbind()
+        """`Design.response` on all tiles, but for what `factors` have taken."""
+        if len(self._sides) == 1:
+            return self._design.wavelets(rows, self.row, self._sides[0])
+        omega, window, image, image_window = self._sides.unbind()
         values = self._design.wavelets(rows, self.row, omega) * window
-        if not image:
-            return values
-        return values + self._design.wavelets(rows, self.row, image[0]).conj() * image[1]
+        return values + self._design.wavelets(rows, self.row, image).conj() * image_window
 
     def split(self, tiles: Tensor) -> list[Tensor]:
         """(tiles, size, 2) to a view (rows, bins, 2) for each strip."""
@@ -94,4 +98,4 @@ class Tiles:
 def _with_image(sides: Tensor, count: int) -> Tensor:
     if len(sides) == count:
         return sides
-    return torch.cat([sides, sides[:1], torch.zeros_like(sides[1:])])
+    return torch.cat([sides, torch.ones_like(sides), sides, torch.zeros_like(sides)])

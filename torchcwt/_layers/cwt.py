@@ -13,7 +13,8 @@ from .._operator.boundaries import Boundary
 from .._operator.sampling import Sampling
 from .._wavelets import Wavelet
 from .options import MOST_HOP, Options
-from .transform import UniformTransform, narrowed
+from .transform import narrowed
+from .uniform import UniformTransform
 
 
 class Parts(NamedTuple):

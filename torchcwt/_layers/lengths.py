@@ -40,10 +40,12 @@ class Lengths:
         """The `columns` of each signal, with the signals' axes."""
         return torch.tensor([*map(columns, self.each)], device=like.device).view(self._shape)
 
-    def masked(self, x: Tensor, columns: Callable[[int], int] = int) -> Tensor:
-        """`x` with zeros after the `columns` of each signal."""
+    def masked(
+        self, x: Tensor, columns: Callable[[int], int] = int, fill: Tensor | int = 0
+    ) -> Tensor:
+        """`x` with `fill` after the `columns` of each signal."""
         counts = self.count(columns, x).view(*self._shape, *[1] * (x.ndim - len(self._shape)))
-        return torch.where(torch.arange(x.shape[-1], device=x.device) < counts, x, 0)
+        return torch.where(torch.arange(x.shape[-1], device=x.device) < counts, x, fill)
 
     def apply(self, function: Callable[[Tensor, int], Tensor], x: Tensor, size: int) -> Tensor:
         """Call `function(signals, length)` for each length, and pad its results to `size`."""

@@ -58,6 +58,8 @@ _ELSEWHERE = {
 
 def refuse_unknown(layer: str, options: Mapping[str, Any]) -> None:
     for name, value in options.items():
+        if name in Options.__annotations__:
+            continue
         nearest = [ours for ours, theirs in _ELSEWHERE.items() if name.lower() in theirs.split()]
         nearest += difflib.get_close_matches(name, [*Options.__annotations__], 1)
         remedy = f"the nearest is {nearest[0]}" if nearest else f"see help({layer})"

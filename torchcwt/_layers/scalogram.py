@@ -19,7 +19,8 @@ from .._operator.streams import ForwardStream, Stream
 from .._wavelets import Wavelet
 from . import cautions
 from .options import MOST_HOP, Options
-from .transform import UniformTransform, narrowed
+from .transform import narrowed
+from .uniform import UniformTransform
 
 
 class Scalogram(UniformTransform):
@@ -69,7 +70,7 @@ class Scalogram(UniformTransform):
                     f"n_frames={n_frames} takes the hop from the length of the whole signal, which "
                     f"does not go with {other}; leave out one of them"
                 )
-        columns = {"hop_length": hop_length, "n_frames": n_frames}
+        columns = {"hop_length": hop_length} | ({"n_frames": n_frames} if n_frames else {})
         super().__init__(wavelet, compensate, columns, **options)
         self.power = _checks.positive("power", power)
         self.log = _checks.flag("log", log)
@@ -84,23 +85,23 @@ class Scalogram(UniformTransform):
         if lengths is not None:
             return narrowed(eagerly(self._each_alone)(x, lengths), x)
         signal = self._signal(x)
-        usual = self.n_frames is None or signal.shape[-1] == self.signal_length
+        usual = self._frames is None or signal.shape[-1] == self.signal_length
         power = (self._power if usual else eagerly(self._power))(signal)
         self._look(signal, power)
         return narrowed(self._compress(power), x)
 
     def times(self, length: int) -> Tensor:
         """The time of each frame for a signal of `length` samples, the first sample being at 0."""
-        if self.n_frames is None:
+        if self._frames is None:
             return super().times(length)
-        axis, index = self._operator.axis, torch.arange(self.n_frames, device="cpu").double()
-        step = (_checks.count("length", length) + axis.extra) / self.n_frames
+        axis, index = self._operator.axis, torch.arange(self._frames, device="cpu").double()
+        step = (_checks.count("length", length) + axis.extra) / self._frames
         return (axis.origin + step * index) / self.sample_rate
 
     def stream(self) -> Stream:
         """Start a signal that arrives in chunks. The boundary must be "zero", "edge" or "full"."""
-        if self.n_frames is not None:
-            raise ValueError(f"n_frames={self.n_frames} needs the whole signal; use hop_length")
+        if self._frames is not None:
+            raise ValueError(f"n_frames={self._frames} needs the whole signal; use hop_length")
         return ForwardStream(self._operator, self._bank.values, self._checked, self._compress)
 
     def __getstate__(self) -> dict[str, Any]:
@@ -108,29 +109,34 @@ class Scalogram(UniformTransform):
         del state["_by_hop"]
         return state
 
+    @property
+    def _frames(self) -> int | None:
+        """`n_frames`, which a subclass may have as an attribute of its own."""
+        return self._design.get("n_frames")
+
     def _power(self, x: Tensor) -> Tensor:
         operator = self._operator_for(x.shape[-1])
         # Buffers are laid out for the layer's own operator.
         (power,) = operator.transform(
             x, self._state() if operator is self._operator else self._bank.values()
         )
-        if self.n_frames is None:
+        if self._frames is None:
             return power
-        return frames.resample(power, x.shape[-1] + operator.axis.extra, self.n_frames)
+        return frames.resample(power, x.shape[-1] + operator.axis.extra, self._frames)
 
     def _each_alone(self, x: Tensor, lengths: Any) -> Tensor:
         (x, padded), columns = self._padded(x, lengths), self._operator.axis.columns
         if not padded.each:
             return self._compress(self._power(x))
         power = None
-        if self.n_frames is None:
+        if self._frames is None:
             power = self._operator.transform_padded(x, padded.each, self._bank.values())
         if power is None:
-            size = self.n_frames or columns(x.shape[-1])
+            size = self._frames or columns(x.shape[-1])
             power = padded.apply(lambda own, length: self._power(own[:, :length]), x, size)
         self._look(x, power)
         result = self._compress(power)
-        return result if self.n_frames else padded.masked(result, columns)
+        return result if self._frames else padded.masked(result, columns)
 
     def _look(self, x: Tensor, power: Tensor) -> None:
         if self._first_look(x) and self.log:
@@ -143,7 +149,7 @@ class Scalogram(UniformTransform):
         return (power + self.eps).log() if self.log else power
 
     def _operator_for(self, length: int) -> Operator:
-        usual, count = self._operator, self._design.get("n_frames")
+        usual, count = self._operator, self._frames
         if count is None or length == self.signal_length:
             return usual
 
@@ -158,7 +164,7 @@ class Scalogram(UniformTransform):
         super()._connect(bank)
 
     def _sampling(self, bank: Bank, boundary: Boundary) -> Sampling:
-        hop, count = self._design["hop_length"], self._design.get("n_frames")
+        hop, count = self._design["hop_length"], self._frames
         if count is not None and self.signal_length is not None:
             hop = frames.hop_for(
                 self.signal_length + sum(boundary.extra_shifts(*bank.support)), count

@@ -1,40 +1,30 @@
 """What the forward layers share: their options, their operator, and what they tell of it."""
 
-import math
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, Self
 
-import numpy as np
 import torch
-from numpy.typing import ArrayLike
 from torch import Tensor
 
 from .. import _checks
 from .._bank import measures
 from .._bank.bank import CPU, Bank
-from .._bank.design import Design, Rows
-from .._bank.grid import explicit, row_frequencies, row_shapes
+from .._bank.design import Rows
 from .._bank.profile import Profile, profile_of
 from .._modes import default_device, isolated
 from .._operator import boundaries
 from .._operator.axis import Axis
 from .._operator.operator import Operator
 from .._operator.sampling import Sampling
-from .._operator.streams import ForwardStream, Stream
 from .._wavelets.base import Wavelet
 from .._wavelets.names import resolve
-from . import cautions
-from .lengths import Lengths
+from . import cautions, recipe
 from .options import (
     Boundary,
     Learn,
     Norm,
     Options,
-    Shapes,
-    checked_boundary,
     checked_learn,
-    checked_norm,
-    chosen_by,
     refuse_unknown,
 )
 from .signature import Signature
@@ -42,6 +32,7 @@ from .stored import Layer, Offsets
 
 # Options that may be assigned later, and that the operator depends on.
 _RECONNECTING = "compensate", "negative_scales", "signal_length"
+_SHOWN = "wavelet", "sample_rate", "norm", "boundary", "causal", "learn"  # As attributes.
 _BUFFERS = {
     "residual": "residual_filter",
     "wavelet": "wavelet_filters",
@@ -71,67 +62,28 @@ class Transform(Layer):
         self,
         wavelet: Wavelet | str,
         compensate: bool,
-        columns: Mapping[str, int | None],
+        columns: Mapping[str, int],
         /,
         *,
-        sample_rate: float = 1.0,
-        f_min: float | None = None,
-        f_max: float | None = None,
-        n_scales: int | None = None,
-        voices_per_octave: float | None = None,
-        frequencies: ArrayLike | None = None,
-        scales: ArrayLike | None = None,
-        shapes: Shapes | None = None,
-        norm: Norm = "amplitude",
-        boundary: Boundary | None = None,
         negative_scales: bool = False,
-        learn: Learn | Sequence[Learn] = (),
-        causal: bool = False,
         signal_length: int | None = None,
         check_finite: bool = False,
-        **unknown: Any,
+        **options: Any,
     ) -> None:
         super().__init__()
-        refuse_unknown(type(self).__name__, unknown)
+        refuse_unknown(type(self).__name__, options)
         self.compensate = _checks.flag("compensate", compensate)
         self.negative_scales = _checks.flag("negative_scales", negative_scales)
         self.check_finite = _checks.flag("check_finite", check_finite)
         self.signal_length = (
             None if signal_length is None else _checks.count("signal_length", signal_length, 2**28)
         )
-        resolved, causal = resolve(wavelet), _checks.flag("causal", causal)
-        sample_rate = _checks.positive("sample_rate", sample_rate)
+        resolved = resolve(wavelet)
         profile = isolated(lambda: profile_of(resolved))
         _check_signs(self.negative_scales, profile)
-        fixed = {
-            "wavelet": resolved,
-            "sample_rate": sample_rate,
-            "norm": checked_norm(norm),
-            "boundary": checked_boundary(boundary, profile, causal),
-            "causal": causal,
-            "learn": checked_learn(learn, profile),
-            **columns,
-        }
-        hertz = row_frequencies(
-            profile,
-            sample_rate,
-            f_min=f_min,
-            f_max=f_max,
-            n_scales=n_scales,
-            voices_per_octave=voices_per_octave,
-            frequencies=frequencies,
-            scales=scales,
-            shapes=shapes,
-        )
-        vars(self).update(fixed)
-        self._design: dict[str, Any] = {**fixed, "frequencies": hertz.tolist()}
-        if scales is not None:
-            self._design["scales"] = explicit("scales", scales).tolist()
-        if shapes is not None:
-            self._design["shapes"] = row_shapes(profile, hertz, shapes).tolist()
-        choices = {"frequencies": frequencies, "scales": scales, "f_min": f_min}
-        self._design["chosen_by"] = chosen_by(choices)
-        bank = isolated(lambda: self._build_bank(profile))
+        self._design = {**recipe.checked(profile, **options), "wavelet": resolved, **columns}
+        vars(self).update({name: self._design[name] for name in (*_SHOWN, *columns)})
+        bank = isolated(lambda: recipe.bank(self._design, profile))
         self._bank = self._offsets(bank)
         self._like = _checks.floating("layer", torch.empty(0))
         self._connect(bank)
@@ -229,7 +181,7 @@ class Transform(Layer):
     def _restore(self, state: dict[str, Any]) -> None:
         parameters = state.pop("_offsets")
         super()._restore(state)
-        bank = isolated(lambda: self._build_bank(profile_of(self._design["wavelet"])))
+        bank = isolated(lambda: recipe.bank(self._design, profile_of(self._design["wavelet"])))
         offsets = self._offsets(bank).train(self.training)
         for name, parameter in parameters.items():
             setattr(offsets, name, parameter)
@@ -239,7 +191,7 @@ class Transform(Layer):
     def _changes(self, name: str, value: Any) -> bool:
         if "_operator" not in vars(self):
             return False
-        if name not in vars(self):
+        if name not in self._design or name not in vars(self):
             return super()._changes(name, value)
         if name == "wavelet" and isinstance(value, str):
             value = resolve(value)
@@ -261,16 +213,6 @@ class Transform(Layer):
 
     def _sampling(self, bank: Bank, boundary: boundaries.Boundary) -> Sampling:
         raise NotImplementedError
-
-    def _build_bank(self, profile: Profile) -> Bank:
-        options = self._design
-        rate, boundary = options["sample_rate"], boundaries.BOUNDARIES[options["boundary"]]
-        centres = np.array(options["frequencies"]) * (2 * math.pi / rate)
-        shapes = np.array(options["shapes"]) if "shapes" in options else None
-        design = Design(
-            profile, centres, rate, options["norm"], padded=boundary.padded, shapes=shapes
-        )
-        return Bank(design, causal=options["causal"], learn=options["learn"])
 
     def _connect(self, bank: Bank) -> None:
         boundary = boundaries.BOUNDARIES[self._design["boundary"]]
@@ -336,44 +278,6 @@ class Transform(Layer):
         if option := self._design.get("chosen_by"):
             cautions.long_rows(option, self._operator.bank.longest, x.shape[-1], self.sample_rate)
         return True
-
-    def _padded(self, x: Tensor, lengths: Any) -> tuple[Tensor, Lengths]:
-        """A padded batch with zeros for its padding, whatever that held."""
-        _checks.floating("x", x)
-        padded = Lengths(lengths, x.shape[:-1], x.shape[-1] if x.ndim else 0)
-        return self._signal(padded.masked(x)), padded
-
-
-class UniformTransform(Transform):
-    """A forward layer whose rows share one time axis."""
-
-    def times(self, length: int) -> Tensor:
-        """The time of each column for a signal of `length` samples, the first sample being at 0."""
-        return self._operator.axis.times(_checks.count("length", length)) / self.sample_rate
-
-    def cone_of_influence(self, length: int, tolerance: float = 1e-3) -> Tensor:
-        """A mask (rows, columns) that is true where the ends of the signal do not reach.
-
-        Args:
-            length: Of the signal, in samples.
-            tolerance: The part of a filter's L2 norm that may lie beyond an end. 0.15 gives the
-                e-folding time of Torrence and Compo for the Morlet wavelet.
-        """
-        operator = self._operator_for(length := _checks.count("length", length))
-        tolerance = _checks.number("tolerance", tolerance, 1e-8, 0.5)
-        times = (self.times(length) * self.sample_rate).round(decimals=6)
-        with default_device(CPU):
-            sides = measures.sides(operator.bank, self._bank.values(), tolerance)
-        behind, ahead = torch.from_numpy(sides[:, operator.rows, None])
-        before, after = operator.axis.sampling.overhang
-        return (times >= behind + before) & (times <= length - 1 - ahead - after)
-
-    def stream(self) -> Stream:
-        """Start a signal that arrives in chunks. The boundary must be "zero", "edge" or "full"."""
-        return ForwardStream(self._operator, self._bank.values, self._checked)
-
-    def _operator_for(self, length: int) -> Operator:
-        return self._operator
 
 
 def narrowed(output: Tensor, x: Tensor) -> Tensor:

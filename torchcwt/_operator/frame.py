@@ -34,7 +34,7 @@ class FrameFunction:
 
         def strip(band: Band) -> Strip:
             key = band.start, band.stop, period, *bins_of(band, period), band.shifts.whole
-            return known.get(key, lambda _: Strip.of(*parts(band), TILE), device)
+            return known.get(key, lambda _: Strip.of(*parts(band), TILE, 2), device)
 
         strips = [strip(band) for band in bands if bank.is_tiled(band.start)]
         self._single = [parts(band) for band in bands if not bank.is_tiled(band.start)]

@@ -79,7 +79,7 @@ class Operator:
 
         It is None where one call for all of them would not be exact.
         """
-        if not self._padded.suits(x, state):
+        if not self._padded.suits(x, state := self.bank.on_host(state)):
             return None
         batch = Batch(x.shape[:-1], x.is_complex(), self.signs)
         windows = self._padded.windows(batch.stack_signals(x), [*lengths] * (1 + batch.complex))

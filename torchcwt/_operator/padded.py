@@ -12,6 +12,7 @@ from torch import Tensor
 
 from .._bank.design import TAIL
 from .._bank.extents import Cell, unbounded
+from .._cache import Cache
 from .analysis import Analysis
 from .axis import WindowAxis
 from .batch import padded_to
@@ -28,20 +29,14 @@ class PaddedBatches:
         self._bank, self._axis, self._rows = analysis.bank, analysis.axis, analysis.rows
         axis = WindowAxis(self._bank, self._axis.boundary, self._axis.sampling, _RINGING)
         self.analysis = Analysis(self._bank, axis, self._rows)
+        self._verdicts: Cache[Cell | None, bool] = Cache()
 
     def suits(self, x: Tensor, state: Sequence[Tensor]) -> bool:
         """Whether windows give what each signal would get alone, to float32's precision."""
-        bank, margins = self._bank, sum(self.analysis.axis.margins)
+        margins = sum(self.analysis.axis.margins)
         if x.dtype not in (torch.float32, torch.complex64) or margins > 16 * x.shape[-1]:
             return False
-        if bank.causal:
-            return True
-        cell = bank.cell(state)
-        if bank.extents(cell, TAIL).compact[self._rows].all():
-            return self._within_reach(cell)
-        cut = bank.extents(cell, _MOST_STEP, timed=False).high[1:-1] >= 0.5
-        small = not cut.any() and self._axis.sampling.hop >= _LEAST_HOP
-        return small and self._within_reach(cell)
+        return self._bank.causal or self._verdicts.get(self._bank.cell(state), self._rows_suit)
 
     def windows(self, x: Tensor, lengths: Sequence[int]) -> Tensor:
         """(signals, T) to a window for each, which has all the columns of T samples."""
@@ -54,8 +49,12 @@ class PaddedBatches:
             pieces.append(padded_to(extension.take(signal[:length], start, needed), size))
         return torch.stack(pieces)
 
-    def _within_reach(self, cell: Cell | None) -> bool:
-        """Whether the rows die out, but for Nyquist, within the margins."""
-        extents = unbounded(self._bank.design, cell, TAIL)
-        reach = np.where(extents.compact, np.maximum(extents.behind, extents.ahead), math.inf)
-        return bool(reach[self._rows].max() <= max(self._bank.reach))
+    def _rows_suit(self, cell: Cell | None) -> bool:
+        bank, whole = self._bank, unbounded(self._bank.design, cell, TAIL)
+        reach = np.where(whole.compact, np.maximum(whole.behind, whole.ahead), math.inf)
+        if reach[self._rows].max() > max(bank.reach):
+            return False
+        if bank.extents(cell, TAIL).compact[self._rows].all():
+            return True
+        cut = bank.extents(cell, _MOST_STEP, timed=False).high[1:-1] >= 0.5
+        return not cut.any() and self._axis.sampling.hop >= _LEAST_HOP
