@@ -39,7 +39,11 @@ def positive(name: str, value: Any) -> float:
 
 
 def count(name: str, value: Any, most: int = 2**40) -> int:
-    if isinstance(value, int | torch.SymInt) and not isinstance(value, bool) and 1 <= value <= most:
+    if (
+        isinstance(value, (int, torch.SymInt))
+        and not isinstance(value, bool)
+        and 1 <= value <= most
+    ):
         return value  # type: ignore[return-value]  # A symbolic length stays symbolic.
     result = number(name, value)
     if not result.is_integer() or not 1 <= result <= most:
@@ -87,8 +91,8 @@ def with_rows(name: str, c: Any, rows: tuple[int, ...]) -> Tensor:
 
 def bands(given: Any, rows: Sequence[int]) -> list[Tensor]:
     """Check the output of a multirate layer."""
-    if not isinstance(given, tuple | list) or len(given) != len(rows):
-        got = f"{len(given)} bands" if isinstance(given, tuple | list) else "not a tuple"
+    if not isinstance(given, (tuple, list)) or len(given) != len(rows):
+        got = f"{len(given)} bands" if isinstance(given, (tuple, list)) else "not a tuple"
         raise ValueError(f"coefficients is {got}; pass the {len(rows)} that the layer returned")
     checked = [with_rows(f"coefficients[{i}]", given[i], (n,)) for i, n in enumerate(rows)]
     for i, band in enumerate(checked):
@@ -111,7 +115,7 @@ def finite(name: str, x: Tensor) -> None:
 
 def first_not_finite(name: str, x: Tensor) -> str | None:
     """In words, if there is one."""
-    if x.is_meta or (good := torch.isfinite(x)).all():
+    if x.is_meta or (good := torch.isfinite(x.detach())).all():
         return None
     first, count = int(good.flatten().byte().argmin()), int((~good).sum())
     place = tuple(int(i) for i in np.unravel_index(first, x.shape))

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
+from contextvars import ContextVar
 from typing import Any, TypeVar
 
 import torch
@@ -10,11 +11,22 @@ from torch import Tensor
 from torch.autograd import forward_ad
 
 _T = TypeVar("_T")
+_EXPORTING = ContextVar("exporting", default=False)
 
 
 def tracing() -> bool:
     """Whether a tracer is recording ordinary operations, which it will differentiate itself."""
-    return torch.compiler.is_compiling() or torch.jit.is_tracing()
+    return torch.compiler.is_compiling() or torch.jit.is_tracing() or _EXPORTING.get()
+
+
+@contextmanager
+def exporting() -> Iterator[None]:
+    """Make `tracing` true. In torch 2.6, nothing tells code that Dynamo runs for an export."""
+    token = _EXPORTING.set(True)
+    try:
+        yield
+    finally:
+        _EXPORTING.reset(token)
 
 
 def same_size_only(x: Tensor, size: int) -> Tensor:
@@ -40,7 +52,8 @@ def differentiating(tensors: Iterable[Tensor]) -> bool:
 
 def default_device(device: torch.device) -> AbstractContextManager[Any]:
     """Make new tensors on `device`, whatever `torch.set_default_device` says."""
-    return nullcontext() if torch.get_default_device() == device else device
+    # In torch 2.6, `get_default_device` fails once the default has been set back to None.
+    return nullcontext() if torch.empty(0).device == device else device
 
 
 def isolated(build: Callable[[], _T]) -> _T:

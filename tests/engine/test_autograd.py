@@ -82,3 +82,11 @@ def test_coefficients_can_be_edited_in_place():
     c[:, :3] *= 2
     ICWT(cwt)(c).mul_(2).sum().backward()
     assert error(x.grad, torch.full_like(x, 4)) < 2e-6
+
+
+@pytest.mark.parametrize("boundary", BOUNDARIES)
+def test_an_expanded_gradient(backend, boundary):
+    cwt, x = CWT("ricker", boundary=boundary, **SMALL), randn(3, 64).requires_grad_()
+    for y in cwt(x), ICWT(cwt)(cwt(x)):
+        (expanded,) = torch.autograd.grad(y.sum(), x, retain_graph=True)
+        assert error(expanded, torch.autograd.grad(y, x, torch.ones_like(y))[0]) < 1e-13

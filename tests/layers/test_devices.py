@@ -110,11 +110,8 @@ def test_the_default_device_changes_nothing(options):
     cwt, x = CWT(boundary="full", **SMALL, **options), torch.randn(40)
     layers = cwt, ICWT(cwt), MultirateCWT(), Shrinkage(cwt)
     expected = run()
-    torch.set_default_device("meta")
-    try:
+    with torch.device("meta"):  # The mode that `torch.set_default_device` sets.
         got = run()
-    finally:
-        torch.set_default_device(None)
     torch.testing.assert_close(got, expected)
 
 

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from .._cache import Cache
-from .._modes import default_device, isolated, tracing
+from .._modes import default_device, isolated, tracing, transforming
 from . import causal as causal_rows
 from . import learning
 from .design import TAIL, Bins, Design, Rows, filling
@@ -104,7 +104,10 @@ class Bank:
         if not self.learn:
             return ()
         try:
-            values = np.array([p.tolist() for p in parameters])
+            # Under torch.func, torch 2.6 gives values only one by one.
+            values = np.array(
+                [[*map(float, p.detach())] if transforming() else p.tolist() for p in parameters]
+            )
         except RuntimeError:  # On `meta`, or under torch.func.vmap.
             return None
         cell = []

@@ -12,7 +12,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._modes import ordinary_dispatch
+from .._modes import exporting, ordinary_dispatch
 from .inverse import Inverse
 
 # A graph can hold a string but no object. Any living operator with that key will do.
@@ -68,13 +68,15 @@ def _operator(signature: str) -> Callable[[Callable[..., Any]], torch.library.Cu
 
 
 def _plain_analyse(x: Tensor, state: list[Tensor], key: str, paired: bool) -> list[Tensor]:
-    return [t.contiguous() for t in _find(key).analysis(x, state, paired)]
+    with exporting():
+        return [*_find(key).analysis(x, state, paired)]
 
 
 def _plain_invert(
     outputs: list[Tensor], state: list[Tensor], key: str, length: int, exact: bool
 ) -> Tensor:
-    return _find(key)(outputs, length, state, exact).contiguous()
+    with exporting():
+        return _find(key)(outputs, length, state, exact)
 
 
 @_operator("analyse(Tensor x, Tensor[] state, str key, bool paired, bool training) -> Tensor[]")
@@ -92,7 +94,7 @@ def _invert(
     outputs: list[Tensor], state: list[Tensor], key: str, length: int, exact: bool
 ) -> Tensor:
     with ordinary_dispatch(), torch.no_grad():
-        return _plain_invert(outputs, state, key, length, exact)
+        return _find(key)(outputs, length, state, exact).contiguous()
 
 
 @_operator(

@@ -68,9 +68,11 @@ class Synthesis:
         if self._equations is not None:
             return (a * self._equations(self._filters, b)).sum()
         extend, period = self._one_pass.apply, self._one_pass.period
-        product = extend(a) * torch.fft.irfft(torch.fft.rfft(extend(b)) / self.dual, n=period)
-        return product.sum() / self._boundary.copies
+        image = torch.fft.irfft(torch.fft.rfft(extend(b).contiguous()) / self.dual, n=period)
+        return (extend(a) * image).sum() / self._boundary.copies
 
     def _divide(self, y: Tensor, dual: Tensor) -> Tensor:
-        spectrum = torch.fft.rfft(self._boundary.unfold(y, self._one_pass))
-        return torch.fft.irfft(spectrum * dual, n=self._one_pass.period)[:, : self._one_pass.length]
+        # Some versions of MKL refuse an expanded tensor. `narrow` copies the gradient likewise.
+        spectrum = torch.fft.rfft(self._boundary.unfold(y, self._one_pass).contiguous())
+        length, period, _ = self._one_pass
+        return torch.fft.irfft(spectrum * dual, n=period).narrow(-1, 0, length)
