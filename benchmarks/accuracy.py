@@ -42,7 +42,8 @@ def main() -> None:
             layer = kind(wavelet, f_min=0.02, f_max=0.3, boundary=boundary, causal=causal)
             inverse = ICWT(layer)
             solved = operator_of(layer)[0].solved
-            label = f"{name}, {'solved edges' if solved else 'one pass'}"
+            way = "solved edges" if solved else "one pass"
+            label = '`boundary="edge"`, all three' if boundary == "edge" else f"{name}, {way}"
             for length, dtype in itertools.product(
                 (1, 2, 37, 3000), (torch.float64, torch.float32)
             ):

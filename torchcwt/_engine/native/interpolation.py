@@ -1,7 +1,7 @@
 """Raising the rate of narrow rows by a short kernel, which is cheaper than a long FFT.
 
 As in a non-uniform FFT, the kernel is a Kaiser window, and its spectrum is divided out of the
-filter beforehand. With the band oversampled twice, 8 taps are exact in float32 and 16 in float64.
+filter beforehand. With the band oversampled twice, 8 taps are exact in float32 and 18 in float64.
 """
 
 import math
@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from scipy import special
 
-TAPS = {torch.float32: 8, torch.float64: 16}
+TAPS = {torch.float32: 8, torch.float64: 18}
 
 
 @cache

@@ -103,38 +103,45 @@ class Sampler {
     fft_->inverse(spare, data);
   }
 
+  // In double precision, so that a chirp transform rounds no more than its two FFTs do.
   void make_chirps(Index turns, Index period) {
     const Index size = fft_->size();
-    Roots<T> roots(period);
+    Roots<double> roots(period);
     // The phases n (n + 2 shift) turns, summed up in integers so that no digit is lost.
     auto chirp = [&](Index count, Index shift) {
-      Buffer<T> values(count);
-      const Planes<T> planes = values.planes();
+      Buffer<double> values(count);
+      const Planes<double> planes = values.planes();
       const Index bend = 2 * turns % period;
       Index phase = 0, slope = Index(__int128(2 * shift + 1) * turns % period);
       for (Index n = 0; n < count; n++) {
-        Complex<T> z = roots(phase);
+        Complex<double> z = roots(phase);
         planes.re[n] = z.re, planes.im[n] = z.im;
         phase += slope - (phase + slope >= period ? period : 0);
         slope += bend - (slope + bend >= period ? period : 0);
       }
       return values;
     };
-    before_ = chirp(std::max(width_, keep_), 0);
-    after_ = chirp(keep_, low_);
-    Buffer<T> lags(size);
-    const Planes<T> from = before_.planes(), to = lags.planes();
+    Buffer<double> before = chirp(std::max(width_, keep_), 0), lags(size), spectrum(size);
+    const Planes<double> from = before.planes(), to = lags.planes();
     for (Index lag = 1 - width_; lag < keep_; lag++) {
       Index at = lag < 0 ? lag + size : lag;
       to.re[at] = from.re[std::abs(lag)] / size, to.im[at] = -from.im[std::abs(lag)] / size;
     }
-    chirp_ = Buffer<T>(size);
-    fft_->forward(to, chirp_.planes());
+    (exact_ = shared_fft<double>(size))->forward(to, spectrum.planes());
+    before_ = rounded(before), chirp_ = rounded(spectrum), after_ = rounded(chirp(keep_, low_));
+  }
+
+  static Buffer<T> rounded(const Buffer<double>& exact) {
+    Buffer<T> result(exact.size());
+    std::copy_n(exact.planes().re, exact.size(), result.planes().re);
+    std::copy_n(exact.planes().im, exact.size(), result.planes().im);
+    return result;
   }
 
   Index low_, width_, keep_, every_;
   bool direct_;
   std::shared_ptr<const Fft<T>> fft_;
+  std::shared_ptr<const Fft<double>> exact_;  // Kept for the plans of similar lengths.
   Buffer<T> before_, chirp_, after_;
 };
 
