@@ -115,7 +115,9 @@ def finite(name: str, x: Tensor) -> None:
 
 def first_not_finite(name: str, x: Tensor) -> str | None:
     """In words, if there is one."""
-    if x.is_meta or (good := torch.isfinite(x.detach())).all():
+    if x.is_meta or x.detach().sum().isfinite():  # This needs no memory, however long the signal.
+        return None
+    if (good := torch.isfinite(x.detach())).all():
         return None
     first, count = int(good.flatten().byte().argmin()), int((~good).sum())
     place = tuple(int(i) for i in np.unravel_index(first, x.shape))

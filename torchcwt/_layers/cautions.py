@@ -60,9 +60,11 @@ def long_rows(option: str, samples: float, length: int, sample_rate: float) -> N
 
 def flattened(name: str, x: Tensor, power: Tensor, exponent: float, eps: float) -> None:
     """`eps` is added to the pooled `power` of `x`, once that is raised to `exponent` / 2."""
-    signals = x.detach().cpu().to(torch.complex128)
-    swing = float((signals - signals[..., :1]).abs().max()) ** exponent
-    level = float(power.detach().cpu().double().pow(exponent / 2).mean())
+    signals = x.detach() if x.is_floating_point() else (x.detach().real * 1.0)
+    low, high = signals.aminmax(dim=-1)
+    swing = float((high - low).max()) ** exponent
+    sample = power.detach()[..., :: 1 + power.shape[-1] // 2**14]
+    level = float(sample.cpu().double().pow(exponent / 2).mean())
     if level < 10 * eps and 0 < swing < 1e5 * eps:  # A large signal may just miss the rows.
         warn(
             f"{name} is so small that its scalogram is about {level:.1g}, and eps={eps:g} flattens "

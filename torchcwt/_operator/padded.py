@@ -15,7 +15,6 @@ from .._bank.extents import Cell, unbounded
 from .._cache import Cache
 from .analysis import Analysis
 from .axis import WindowAxis
-from .batch import padded_to
 
 # A row that is cut at Nyquist rings for ever, at that frequency alone. Where the cut is this small,
 # and a frame this long, pooling hides what a window with this margin leaves out.
@@ -44,9 +43,8 @@ class PaddedBatches:
         size, start = own.window_length(axis.columns(x.shape[-1])), axis.origin - own.margins[0]
         pieces = []
         for signal, length in zip(x.unbind(), lengths, strict=True):
-            needed = own.window_length(axis.columns(length))
-            extension = axis.boundary.extension(length, -start, needed)
-            pieces.append(padded_to(extension.take(signal[:length], start, needed), size))
+            extension = axis.boundary.extension(length, -start, size)
+            pieces.append(extension.take(signal, start, size))
         return torch.stack(pieces)
 
     def _rows_suit(self, cell: Cell | None) -> bool:
