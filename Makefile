@@ -7,9 +7,12 @@ PIN := $(if $(TORCH),torch==$(TORCH),-c constraints.txt)
 RUN := $(VENV)/bin/python -m
 PYTEST := $(RUN) pytest -q -n auto --maxprocesses 4 --dist worksteal
 KERNEL := torchcwt/_engine/native/src
-SANITIZE := -fsanitize=address,undefined -fno-sanitize-recover=all
-STRICT = -std=c++17 -O2 -Wall -Wextra -Werror -DMODULE=kernel -c $(KERNEL)/module.cpp -o /dev/null \
+COPY := build/sanitized
+FLAGS_avx2 := -mavx2 -mfma
+FLAGS_avx512 := $(FLAGS_avx2) -mavx512f
+COMPILE = -std=c++17 $(KERNEL)/module.cpp \
 	-isystem $(shell $(PYTHON) -c "import sysconfig; print(sysconfig.get_path('include'))")
+STRICT = $(COMPILE) -O2 -Wall -Wextra -Werror -DMODULE=kernel -c -o /dev/null
 
 .PHONY: demo test test-slow lint bench sanitize portable
 
@@ -30,18 +33,20 @@ lint: $(VENV)/with-examples,test
 
 # The kernel's tests, on a copy that is built with the address and undefined-behaviour sanitizers.
 sanitize: $(VENV)/with-examples,test
-	rm -rf build/sanitized && mkdir -p build/sanitized
-	cp -r torchcwt tests benchmarks pyproject.toml setup.py README.md LICENSE build/sanitized
-	cd build/sanitized && rm -f torchcwt/_engine/native/*.so && \
-		CXX="g++ $(SANITIZE)" $(abspath $(VENV))/bin/python setup.py -q build_ext --inplace && \
-		LD_PRELOAD="$$(g++ -print-file-name=libasan.so) $$(g++ -print-file-name=libstdc++.so)" \
+	rm -rf $(COPY) && mkdir -p $(COPY) && cp -r torchcwt tests benchmarks pyproject.toml $(COPY)
+	$(MAKE) -j3 -B $(addprefix $(COPY)/,$(wildcard $(dir $(KERNEL))*.so))
+	cd $(COPY) && LD_PRELOAD="$$(g++ -print-file-name=libasan.so) $$(g++ -print-file-name=libstdc++.so)" \
 		ASAN_OPTIONS=detect_leaks=0 TORCHCWT_BACKEND=native $(abspath $(VENV))/bin/python -m \
-		pytest -q -n 2 tests/engine/test_native.py -k "not fork and not environment"
+		pytest -q -n 2 --disable-warnings tests/engine/test_native.py -k "not fork and not environment"
+
+$(COPY)/$(dir $(KERNEL))%.abi3.so:
+	g++ $(COMPILE) -O1 -fsanitize=address,undefined -fno-sanitize-recover=all -shared -fPIC -pthread \
+		-fvisibility=hidden -DMODULE=$* $(FLAGS$*) -o $@
 
 # Compiles the kernel with clang, and for 64-bit ARM (Debian: clang, g++-aarch64-linux-gnu).
 portable:
-	clang++ $(STRICT) -mavx512f
-	clang++ $(STRICT) -mavx2 -mfma
+	clang++ $(STRICT) $(FLAGS_avx512)
+	clang++ $(STRICT) $(FLAGS_avx2)
 	aarch64-linux-gnu-g++ $(STRICT)
 
 bench: $(VENV)/with-bench
