@@ -32,8 +32,8 @@ class Plan(ABC):
     def windows(self) -> list[Tensor]:
         """For each output, the rising and the falling half of the pooling window: (2, rate)."""
         (dtype, device, *_), hop = self.task.target, self.task.hop
-        spacings = {group.band.output: group.band.shifts.spacing for group in self.groups}
-        halves = (hann(int(hop / spacing)).reshape(2, -1) for spacing in spacings.values())
+        bands = {group.band.output: group.band for group in self.groups}
+        halves = (hann(band.points_per_hop(hop)).reshape(2, -1) for band in bands.values())
         return isolated(lambda: [torch.tensor(h, dtype=dtype).to(device) for h in halves])
 
     @property
@@ -98,6 +98,18 @@ class Plan(ABC):
         wanted: tuple[bool, bool],
     ) -> tuple[list[Tensor], list[Tensor]]:
         """The gradients of `power` in the signal and in the filters, each only if it is wanted."""
+
+    def _zero_gradients(
+        self, like: Tensor, length: int, wanted: tuple[bool, bool]
+    ) -> tuple[list[Tensor], list[Tensor]]:
+        """What the adjoints add to, for a batch like this: in the signal, and in the filters."""
+        dtype = self.task.target.dtype
+        for_x = [like.new_zeros(like.shape[0], length, dtype=dtype)] if wanted[0] else []
+        for_filters = [
+            like.new_zeros(group.band.rows, group.stride, dtype=dtype.to_complex())
+            for group in (self.groups if wanted[1] else ())
+        ]
+        return for_x, for_filters
 
     def rows_of(self, outputs: Sequence[Tensor]) -> list[Tensor]:
         """Views of the outputs, one for each group."""

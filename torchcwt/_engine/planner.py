@@ -95,8 +95,7 @@ def groups_for(task: Task, costs: Costs) -> Sequence[Group]:
 
 def _rate(band: Band, hop: int) -> int:
     """Points per hop, or 1 if nothing is pooled."""
-    spacing = band.shifts.spacing
-    return hop * spacing.denominator // spacing.numerator if hop else 1
+    return band.points_per_hop(hop) if hop else 1
 
 
 def _rounded(band: Band, hop: int) -> Band:

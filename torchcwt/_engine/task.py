@@ -44,6 +44,10 @@ class Band(NamedTuple):
     def rows(self) -> int:
         return self.stop - self.start
 
+    def points_per_hop(self, hop: int) -> int:
+        """Of a band that is pooled."""
+        return hop * self.shifts.spacing.denominator // self.shifts.spacing.numerator
+
 
 class Target(NamedTuple):
     """Where a plan will run."""

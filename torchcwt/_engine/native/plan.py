@@ -88,12 +88,7 @@ class NativePlan(Plan):
         x: Tensor | None,
         wanted: tuple[bool, bool],
     ) -> tuple[list[Tensor], list[Tensor]]:
-        dtype, like = self.task.target.dtype, grads[0]
-        for_x = [like.new_zeros(len(like), extension.length, dtype=dtype)] if wanted[0] else []
-        for_filters = [
-            like.new_zeros(group.band.rows, group.stride, dtype=dtype.to_complex())
-            for group in (self.groups if wanted[1] else ())
-        ]
+        for_x, for_filters = self._zero_gradients(grads[0], extension.length, wanted)
         self._run(extension, x, filters, grads, for_x, for_filters)
         return for_x, for_filters
 
@@ -121,10 +116,8 @@ class NativePlan(Plan):
     def _weights(self, group: Group) -> tuple[int, Tensor | None]:
         """The short kernel that pools or interpolates a group's points, and its step."""
         if hop := self.task.hop:
-            spacing = group.band.shifts.spacing
-            return (rate := hop * spacing.denominator // spacing.numerator), torch.from_numpy(
-                hann(rate)
-            )
+            rate = group.band.points_per_hop(hop)
+            return rate, torch.from_numpy(hann(rate))
         if group.factor > 1:
             return group.factor, torch.from_numpy(
                 kaiser(group.factor, TAPS[self.task.target.dtype])

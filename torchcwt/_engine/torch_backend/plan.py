@@ -143,11 +143,7 @@ class TorchPlan(Plan):
     ) -> tuple[list[Tensor], list[Tensor]]:
         """Carry each block's `gradient`, which is given its bins, to the signal and filters."""
         dtype = self.task.target.dtype
-        for_x = [like.new_zeros(like.shape[0], extension.length, dtype=dtype)] if wanted[0] else []
-        for_filters = [
-            like.new_zeros(group.band.rows, group.stride, dtype=dtype.to_complex())
-            for group in (self.groups if wanted[1] else ())
-        ]
+        for_x, for_filters = self._zero_gradients(like, extension.length, wanted)
         for spectra, items, span in self._chunks(like):
             spectrum = None if x is None else spectra.transform(x[items], extension, span)
             count = like[items].shape[0]
