@@ -16,7 +16,17 @@ import torchcwt
 from torchcwt import CWT, ICWT, MultirateCWT, Scalogram
 from torchcwt._engine.native import kernel
 
-from ..helpers import BAND, BOTH, BOUNDARIES, FAMILIES, error, randn, shake, value_and_gradients
+from ..helpers import (
+    BAND,
+    BOTH,
+    BOUNDARIES,
+    FAMILIES,
+    error,
+    groups_of,
+    randn,
+    shake,
+    value_and_gradients,
+)
 
 KERNELS = kernel.available()
 needs_kernel = pytest.mark.skipif(kernel.CHOSEN is None, reason="needs the kernel")
@@ -84,6 +94,19 @@ def test_each_radix_against_the_fft(monkeypatch, size):
 
 
 @needs_kernel
+@pytest.mark.parametrize("length", [16, 45, 48, 240, 1024])
+@pytest.mark.parametrize("wavelet", ["morlet", "ricker"])
+def test_a_mirrored_signal_takes_ffts_of_its_own_length(monkeypatch, wavelet, length):
+    layer, x = shake(CWT(wavelet, f_min=0.1, f_max=0.45, learn="scales").double()), randn(2, length)
+    assert length % 16 or any(group.mirrored for group in groups_of(CWT(wavelet), x))
+    monkeypatch.setattr(kernel, "CHOSEN", None)
+    expected = value_and_gradients(layer, x)
+    for build in KERNELS.values():
+        monkeypatch.setattr(kernel, "CHOSEN", build)
+        assert max(map(error, value_and_gradients(copy.deepcopy(layer), x), expected)) < 1e-12
+
+
+@needs_kernel
 def test_a_result_does_not_depend_on_the_timing_of_threads(threads):
     threads(5)
     layer, x = Scalogram(hop_length=16, learn=BOTH), torch.randn(3, 9000)
@@ -128,17 +151,18 @@ def leaves(values, path=()):
 
 
 @pytest.mark.parametrize("name", KERNELS)
-@pytest.mark.parametrize("form", ["columns", "interpolated", "pooled"])
+@pytest.mark.parametrize("form", ["columns", "mirrored", "interpolated", "pooled"])
 @pytest.mark.parametrize("backward", [False, True])
 def test_a_wrong_size_is_an_exception(name, form, backward):
     """Each number and array is spoilt in turn. Some changes are valid, but none may crash."""
     module, pooled = KERNELS[name].module, form == "pooled"
     columns, step, weights = {
         "columns": (24, 1, None),
+        "mirrored": (24, 1, None),
         "interpolated": (24, 4, randn(8)),
         "pooled": (5, 4, randn(8)),
     }[form]
-    group = 0, 0, 0, 2, 0, 16, 32, 24, columns, 1, 32, step
+    group = 0, 0, 0, 2, 0, 16, 32, 24, columns, 1, 32, step, form == "mirrored"
     plan = 0, pooled, 1, ((-3, 64, 20, 2),), ((2, 2 * columns),), ((group, weights),)
     x, filters = torch.ones(3, 40), torch.ones(2, 32) + 0j
     output = torch.ones(3, 2, 2 * columns) + (0 if pooled else 0j)

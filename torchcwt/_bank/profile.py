@@ -39,6 +39,7 @@ class Profile:
         width: The admissibility constant (eq. 6) over height squared: the band in log frequency.
         energy: The integral of the squared spectrum above frequency 0, with both peaks at 1.
         mirrors: Whether reversing time only conjugates or negates the wavelet.
+        zero_phase: Whether it conjugates it, so that the spectrum is real.
         causal: Whether it is zero on one side in time.
     """
 
@@ -63,6 +64,7 @@ class Profile:
         phase = values[len(values) // 2]
         in_phase = abs((values / phase).imag).max() < 1e-13
         self.mirrors = bool(in_phase and (self.analytic or abs((phase**2).imag) < 1e-13))
+        self.zero_phase = bool(abs(values.imag).max() < 1e-16)
         self._bands: dict[tuple[Kind, float], tuple[float, float]] = {}
         self._reaches: dict[tuple[Kind, float], Reach] = {}
 

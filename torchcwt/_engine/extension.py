@@ -33,6 +33,12 @@ class Extension(NamedTuple):
     def occupied(self) -> int:
         return sum(run.size for run in self.runs)
 
+    @property
+    def mirrored(self) -> bool:
+        """Whether the sample at -1 - t is the one at t."""
+        size = self.length
+        return self.period == 2 * size and self.runs == ((size, 0, 1), (size, size - 1, -1))
+
     def apply(self, x: Tensor) -> Tensor:
         """(..., length) to (..., period)."""
         return self.take(x, 0, self.period)

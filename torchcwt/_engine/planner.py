@@ -26,6 +26,7 @@ class Costs(ABC):
     segmented = True
     learned_bin = 60.0  # The cost of evaluating and differentiating one value of a filter.
     taps = 0  # Of the kernel that interpolates narrow rows, if the backend has one.
+    mirrors = False  # Whether it can run a `Group` that is mirrored.
 
     @abstractmethod
     def fast_count(self, least: int, samples: int, points: int) -> int:
@@ -48,6 +49,7 @@ class _Problem(NamedTuple):
     batch: int
     hop: int
     learned: bool
+    mirrored: bool
     costs: Costs
 
 
@@ -79,7 +81,8 @@ def groups_for(task: Task, costs: Costs) -> Sequence[Group]:
     they are laid out for a length that is rounded up, so that similar lengths share their groups.
     """
     batch, long = task.target.batch or 8, task.period > _LONG
-    problem = _Problem(task.period, task.occupied, long, batch, task.hop, task.learned, costs)
+    kind = task.hop, task.learned, task.mirrored and costs.mirrors
+    problem = _Problem(task.period, task.occupied, long, batch, *kind, costs)
     if costs.is_fast(task.period) or task.target.traced:
         return _lay_out(task.bands, problem)
     short = [band for band in task.bands if band.behind + band.ahead < task.occupied]
@@ -203,7 +206,10 @@ def _options(
     if problem.period:
         period = Segments(0, problem.period, problem.period, 1)
         if problem.period % samples == 0:
-            yield group(period)
+            yield (whole := group(period))
+            halves = 2 * first + 1 == spacing and whole.points == 2 * wanted
+            if problem.mirrored and halves and factor == 1:
+                yield whole._replace(points=wanted, mirrored=True)
         yield group(period, chirp=True)
         size = enough(problem.occupied + span)
         if factor == 1 and band.shifts.whole and size < problem.period:

@@ -72,6 +72,7 @@ class Task(NamedTuple):
     complex_output: bool
     hop: int  # If not 0, power is pooled into frames this many samples apart.
     learned: bool  # Whether the filters are evaluated and differentiated at every call.
+    mirrored: bool  # The period is a signal and its mirror image, and the filters are real.
 
 
 class Segments(NamedTuple):
@@ -96,6 +97,9 @@ class Group(NamedTuple):
     factor: int  # Columns interpolated per point.
     offset: Fraction  # Time of the first point, from the start of its segment.
     cropped: bool  # The filters lose the lags that cannot meet the signal, to fit the segment.
+    mirrored: bool = (
+        False  # The FFT gives the even points, and the odd ones are their mirror image.
+    )
 
     @property
     def stride(self) -> int:

@@ -168,6 +168,7 @@ class Analysis:
             complex_output=bank.analytic,
             hop=self.axis.sampling.hop,
             learned=bool(bank.learn),
+            mirrored=extension.mirrored and bank.design.profile.zero_phase and not bank.causal,
         )
         if bank.learn:
             return self._learned.get(task, self._plan_learned, target.device)

@@ -19,6 +19,7 @@ class NativeCosts(Costs):
     lanes: int
     itemsize: int
     taps: int
+    mirrors = True
 
     def fast_count(self, least: int, samples: int, points: int) -> int:
         unit = TILE // math.gcd(TILE, samples, points)
@@ -34,6 +35,7 @@ class NativeCosts(Costs):
         # Filters that outgrow the second cache are read from further away for every signal.
         load = 0.12 if number > 1 or width * self.itemsize < 2**15 else 0.25
         row = self._sample(group.points, width, group.keep) + load * width + 40
+        row += 0.08 * group.keep * group.mirrored
         if group.factor > 1:
             row += group.columns * 0.025 * (self.taps + max(self.lanes / group.factor - 1, 0))
         signal = 0 if paid else self._sample(size, size // 2, size) + 0.2 * size + 200

@@ -3,6 +3,7 @@
 import ctypes
 import os
 from dataclasses import dataclass
+from functools import cache
 from importlib import import_module
 from types import ModuleType
 
@@ -28,6 +29,7 @@ def available() -> dict[str, Kernel]:
     return {kernel.name: kernel for kernel in kernels if kernel}
 
 
+@cache
 def _load(name: str) -> Kernel | None:
     try:
         module = import_module(f"{__package__}._{name}")

@@ -33,7 +33,7 @@ class NativePlan(Plan):
             place = cuts.index(group.segments), output, used[output], group.band.rows
             bins = group.low - group.low % TILE, group.stride
             step, weights = self._weights(group)
-            sampling = group.keep, group.columns, *_rate(group), step
+            sampling = group.keep, group.columns, *_rate(group), step, group.mirrored
             described.append(((*place, group.band.real, *bins, *sampling), weights))
             used[output] += group.band.rows
         kind = dtype == torch.float64, bool(task.hop), task.complex_output

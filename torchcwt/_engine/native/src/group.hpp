@@ -16,6 +16,7 @@ struct GroupOptions {
   Index keep, columns;  // For each segment: points that are needed, and columns that they give.
   Index turns, period;  // As in `Sampler`.
   Index step;           // Of the kernel.
+  Index mirrored;       // The sampler gives the even points of a row that is its own mirror image.
   std::vector<double> kernel;  // Pools or interpolates. Empty if the points are the columns.
 };
 
@@ -23,17 +24,36 @@ template <class T>
 class Group {
  public:
   const GroupOptions options;
-  const Sampler<T> sampler;
 
   Group(const GroupOptions& given, bool pooled, bool pairs)
       : options(checked(given, pooled)),
-        sampler(given.low, given.width, given.keep, given.turns, given.period),
+        sampler_(given.low, given.width, given.keep, given.turns, given.period),
         pairs_(pairs) {
     if (!given.kernel.empty()) kernel_.emplace(given.kernel, given.step);
     fine_room_ = !kernel_ ? 0 : kernel_->reads(pooled ? given.columns : given.keep);
   }
 
+  Index room() const { return sampler_.room(); }
   Index fine_room() const { return std::max(fine_room_, kernel_ ? options.keep : 0); }
+  double sampling_cost() const { return sampler_.cost(); }
+
+  // As in `Sampler`.
+  template <class Bin>
+  void sample(Bin bin, Planes<T> points, Planes<T> spare) const {
+    if (!options.mirrored) return sampler_.sample(bin, points, spare);
+    sampler_.sample(bin, spare, points);
+    unfold(spare.re, points.re, options.keep, T(1));
+    unfold(spare.im, points.im, options.keep, T(-1));
+  }
+
+  template <class Take>
+  void unsample(Planes<T> points, Index count, Planes<T> spare, Take take) const {
+    if (!options.mirrored) return sampler_.unsample(points, count, spare, take);
+    points.clear(count, options.keep);
+    fold(points.re, spare.re, options.keep, T(1));
+    fold(points.im, spare.im, options.keep, T(-1));
+    sampler_.unsample(spare, options.keep, points, take);
+  }
 
   void write(Planes<T> points, T* out, Index count) const {
     const bool pairs = pairs_;
@@ -107,6 +127,28 @@ class Group {
     return o;
   }
 
+  // From the even points of a period to all in its first half. The odd ones there are the even
+  // ones of the second half, reversed and conjugated.
+  static void unfold(const T* even, T* half, Index size, T sign) {
+    Index t = 0;
+    for (; t + 2 * W <= size; t += 2 * W) {
+      Vector<T> late = sign * load(even + size - t / 2 - W);
+      store_pairs(half + t, Pack<T>{load(even + t / 2), shuffle<Reverse>(late, late)});
+    }
+    for (; t < size; t++) half[t] = t % 2 ? sign * even[size - 1 - t / 2] : even[t / 2];
+  }
+
+  // The adjoint of `unfold`, and its inverse.
+  static void fold(const T* half, T* even, Index size, T sign) {
+    Index t = 0;
+    for (; t + 2 * W <= size; t += 2 * W) {
+      Pack<T> pairs = load_pairs(half + t);
+      store(even + t / 2, pairs.re);
+      store(even + size - t / 2 - W, sign * shuffle<Reverse>(pairs.im, pairs.im));
+    }
+    for (; t < size; t++) even[t % 2 ? size - 1 - t / 2 : t / 2] = t % 2 ? sign * half[t] : half[t];
+  }
+
   // The first column is the first fine sample that lies under a full set of points.
   Index lead() const { return kernel_->size() - kernel_->step(); }
   Index pooled_points(Index frames) const { return (frames - 1) * options.step + kernel_->size(); }
@@ -122,6 +164,7 @@ class Group {
     if (options.real || !pairs_) std::fill_n(to.im, count, T());
   }
 
+  Sampler<T> sampler_;
   bool pairs_;  // Whether the output is complex.
   std::optional<Kernel<T>> kernel_;
   Index fine_room_;

@@ -91,21 +91,11 @@ PyObject* make_plan(PyObject* args) {
   }
   for (PyObject* group : items(given[5])) {
     std::vector<PyObject*> parts = items(group, 2);
-    std::vector<Index> n = integers(parts[0], 12);
-    Array<double> kernel = array<double>(parts[1]);
-    options.groups.push_back({n[0],
-                              n[1],
-                              n[2],
-                              n[3],
-                              n[4],
-                              n[5],
-                              n[6],
-                              n[7],
-                              n[8],
-                              n[9],
-                              n[10],
-                              n[11],
-                              {kernel.data, kernel.data + kernel.size}});
+    std::vector<Index> n = integers(parts[0], 13);
+    Array<double> given_kernel = array<double>(parts[1]);
+    std::vector<double> kernel(given_kernel.data, given_kernel.data + given_kernel.size);
+    options.groups.push_back(
+        {n[0], n[1], n[2], n[3], n[4], n[5], n[6], n[7], n[8], n[9], n[10], n[11], n[12], kernel});
   }
   auto plan = integer(given[0]) ? std::make_unique<AnyPlan>(std::in_place_index<1>, options)
                                 : std::make_unique<AnyPlan>(std::in_place_index<0>, options);

@@ -59,7 +59,7 @@ class Plan {
       require(group.first_row + group.rows <= shapes_[group.output].rows, "row");
       require(product(group.columns, options.cuts[group.cut].number) > 0, "number of segments");
       groups_.emplace_back(group, pooled_, pairs_);
-      room_[kPoints] = std::max(room_[kPoints], groups_.back().sampler.room());
+      room_[kPoints] = std::max(room_[kPoints], groups_.back().room());
       room_[kFine] = std::max(room_[kFine], groups_.back().fine_room());
     }
     for (const Segments& segments : options.cuts) add_cut(segments);
@@ -116,7 +116,7 @@ class Plan {
   }
 
   double row_cost(const Group<T>& group) const {
-    return group.sampler.cost() + 0.8 * (pooled_ ? group.options.keep : group.options.columns);
+    return group.sampling_cost() + 0.8 * (pooled_ ? group.options.keep : group.options.columns);
   }
 
   void add_cut(const Segments& segments) {
@@ -237,7 +237,7 @@ class Plan {
 
       if (plan_.pooled_ || !call_.backward()) {
         auto filtered = [=](Index j) { return bins.get(j) * load_pairs(filter + 2 * j); };
-        group.sampler.sample(filtered, points_, spare_);
+        group.sample(filtered, points_, spare_);
       }
       if (!call_.backward()) {
         if (plan_.pooled_) group.pool(points_, fine_, columns, count);
@@ -248,7 +248,7 @@ class Plan {
                                   : group.read(columns, count, points_, fine_);
       T* own = for_filters ? for_filters + 2 * row * o.width : nullptr;
       const bool for_x = call_.for_x.data;
-      group.sampler.unsample(points_, known, spare_, [=](Index j, Pack<T> z) {
+      group.unsample(points_, known, spare_, [=](Index j, Pack<T> z) {
         if (for_x) sums.set(j, sums.get(j) + z * conj(load_pairs(filter + 2 * j)));
         if (own) store_pairs(own + 2 * j, load_pairs(own + 2 * j) + z * conj(bins.get(j)));
       });

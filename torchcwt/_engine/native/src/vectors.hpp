@@ -105,6 +105,9 @@ template <int Part>
 struct Unzip {
   static constexpr int from(int i, int) { return 2 * i + Part; }
 };
+struct Reverse {
+  static constexpr int from(int i, int lanes) { return lanes - 1 - i; }
+};
 template <int Step, int Side>
 struct Swap {
   static constexpr int from(int i, int lanes) {
