@@ -104,7 +104,7 @@ def _new_lengths(x: Tensor, timer: Timer) -> Iterator[Line]:
         ("forward, no row cut at Nyquist (`f_max=4000`)", twice, AUDIO._replace(f_max=4000)),
     ]:
         layer = Scalogram(hop_length=128, **work.options)
-        fresh = itertools.cycle(range(15_001, 17_000))  # Far more than the cache holds.
+        fresh = itertools.cycle((12_001 + torch.randperm(8000)).tolist())
         lengths = {OURS: fresh, "a repeated one": itertools.repeat(16_001)}
         t = timer.medians({name: partial(run, layer, signals, n) for name, n in lengths.items()})
         yield longer(f"`Scalogram` at a new length, {case}", t, "a repeated one")

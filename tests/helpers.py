@@ -49,8 +49,8 @@ def plain(layer):
     usual = analysis.request
 
     def request(*args):
-        length, target, _ = usual(*args)
-        return Request(length, target._replace(batch=0, native=False), None if layer.learn else ())
+        target = usual(*args).target
+        return Request(args[1], target._replace(batch=0, native=False), None if layer.learn else ())
 
     analysis.request = request
     return twin

@@ -34,7 +34,7 @@ STRATEGIES = {
 
 
 def forget_plans():
-    planner._cheapest.cache_clear()
+    planner._search.cache_clear()
     planner._lay_out.cache_clear()
 
 

@@ -7,7 +7,7 @@ from matplotlib.figure import Figure
 from torchcwt import CWT, ICWT, MultirateCWT, Scalogram, ScalogramLoss, plot
 from torchcwt._operator.padded import PaddedBatches
 
-from ..helpers import BAND, BOTH, BOUNDARIES, SMALL, error, randn, shake, worst
+from ..helpers import BAND, BOTH, BOUNDARIES, SMALL, error, randn, shake, value_and_gradients, worst
 
 LENGTHS = [700, 1, 333, 333, 1000]
 
@@ -68,6 +68,19 @@ def test_a_scalogram_takes_the_batch_in_one_call(monkeypatch, boundary, options)
 )
 def test_the_other_scalograms(layer, dtype):
     assert_alone(layer, padded(dtype, [700, 90, 1000]), 1e-5, [700, 90, 1000])
+
+
+@pytest.mark.parametrize("boundary", BOUNDARIES)
+@pytest.mark.parametrize("options", [{}, {"learn": BOTH, "f_max": 0.2}, {"compensate": True}])
+def test_similar_lengths_share_a_plan(backend, boundary, options):
+    layer = Scalogram(hop_length=32, boundary=boundary, **{**BAND, **options})
+    lengths, analysis = (2049, 2100, 2303), layer._operator.analysis
+    requests = {analysis.request(torch.ones(1), n, [*layer.parameters()]) for n in lengths}
+    assert len(requests) == 1
+    for length in lengths:
+        x = randn(2, length) + 3 + torch.arange(length) % 2
+        got, expected = value_and_gradients(layer, x.float()), value_and_gradients(layer, x)
+        assert max(map(error, got[:2], expected[:2])) < 1e-5
 
 
 def test_the_loss():

@@ -75,6 +75,7 @@ class Design:
         shapes: Each row's shape parameter, unless all have the wavelet's own.
         shape_offsets: Their logarithms over the wavelet's own.
         figures: (4, rows): the peak, height, width and energy of each row's wavelet.
+        reshaped: The profiles that `learning.reshaped` has looked up.
     """
 
     def __init__(
@@ -95,6 +96,7 @@ class Design:
         self.minimum_phase = profile.causal
         self.edge = {"residual": float(centres.max()), "scaling": float(centres.min())}
         self.shapes, self.shape_offsets = shapes, np.zeros(self.count)
+        self.reshaped: dict[float, Profile] = {}
         profiles = self.row_profiles()
         self.figures = torch.tensor(
             [[p.peak, p.height, p.width, p.energy] for p in profiles], dtype=torch.float64

@@ -105,9 +105,12 @@ def reflected(value: _Array, low: _Array, high: _Array) -> _Array:
 
 def reshaped(design: Design, offset: float) -> Profile:
     """The profile of the bank's wavelet with its shape parameter at `offset`."""
+    if (known := design.reshaped.get(offset)) is not None:
+        return known
     formulas = design.profile.formulas
     assert formulas is not None
     offsets, (low, high) = design.shape_offsets, _shape_limits(design)
     low = max(low, offsets.min() - math.log(_SHAPE_RANGE))
     high = min(high, offsets.max() + math.log(_SHAPE_RANGE))
-    return profile_of(formulas.reshaped(formulas.shape * math.exp(min(max(offset, low), high))))
+    wavelet = formulas.reshaped(formulas.shape * math.exp(min(max(offset, low), high)))
+    return design.reshaped.setdefault(offset, profile_of(wavelet))

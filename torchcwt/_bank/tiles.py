@@ -86,9 +86,10 @@ class Tiles:
         return values + self._design.wavelets(rows, self.row, image).conj() * image_window
 
     def split(self, tiles: Tensor) -> list[Tensor]:
-        """(tiles, size, 2) to a view (rows, bins, 2) for each strip."""
-        pieces = tiles.split([rows * count for rows, count in self._counts])
-        return [p.view(rows, -1, 2) for p, (rows, _) in zip(pieces, self._counts, strict=True)]
+        """(tiles, size, 2) to a complex view (rows, bins) for each strip."""
+        sizes = [rows * count for rows, count in self._counts]
+        pieces = zip(torch.view_as_complex(tiles).split(sizes), self._counts, strict=True)
+        return [piece.view(rows, -1) for piece, (rows, _) in pieces]
 
     def _repeat(self, parts: Sequence[Tensor], axis: int) -> Tensor:
         pairs = zip(parts, self._counts, strict=True)

@@ -39,6 +39,14 @@ class Extension(NamedTuple):
         size = self.length
         return self.period == 2 * size and self.runs == ((size, 0, 1), (size, size - 1, -1))
 
+    def refitted(self, period: int, before: int) -> "Extension":
+        """In another period, which keeps `before` samples before the signal and all others after.
+
+        If there are zeros, they must fill all the rest.
+        """
+        runs = *self._cut(0, period - before), *self._cut(-before, before)
+        return Extension(self.length, period, tuple(r for r in runs if isinstance(r, Run)))
+
     def apply(self, x: Tensor) -> Tensor:
         """(..., length) to (..., period)."""
         return self.take(x, 0, self.period)

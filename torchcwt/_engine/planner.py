@@ -65,6 +65,12 @@ def ladder(least: int) -> int:
     return 3 * power // 4 if 3 * power >= 4 * least else power
 
 
+def rounded_up(count: int) -> int:
+    """To one of eight steps in an octave."""
+    step = 1 << max(count.bit_length() - 4, 0)
+    return -(-count // step) * step
+
+
 def bins_of(band: Band, size: int) -> tuple[int, int]:
     """The first bin and the number of bins of a `size`-point FFT that the rows need."""
     last = math.floor(band.high * size)
@@ -102,11 +108,10 @@ def _rate(band: Band, hop: int) -> int:
 
 
 def _rounded(band: Band, hop: int) -> Band:
-    """With its columns, or its hops, rounded up to one of eight steps in an octave."""
+    """With its columns, or its hops, rounded up."""
     rate = _rate(band, hop)
-    count = band.shifts.columns // rate
-    step = 1 << max(count.bit_length() - 4, 0)
-    return band._replace(shifts=band.shifts._replace(columns=-(-count // step) * step * rate))
+    columns = rounded_up(band.shifts.columns // rate) * rate
+    return band._replace(shifts=band.shifts._replace(columns=columns))
 
 
 def _shortened(group: Group, shifts: Shifts, hop: int) -> Group:
@@ -155,8 +160,14 @@ def _join(a: Band, b: Band) -> Band | None:
     )
 
 
-@lru_cache(maxsize=4096)
 def _cheapest(band: Band, problem: _Problem, paid: frozenset[Segments]) -> tuple[float, Group]:
+    """Where its rows lie is no matter, and in training that is often all that has changed."""
+    cost, group = _search(band._replace(start=0, stop=band.rows, output=0), problem, paid)
+    return cost, group._replace(band=band)
+
+
+@lru_cache(maxsize=4096)
+def _search(band: Band, problem: _Problem, paid: frozenset[Segments]) -> tuple[float, Group]:
     options = [g for f in _factors(band, problem) for g in _options(band, problem, f, paid)]
     if problem.long:
         options = [group for group in options if group.segments.number > 1] or options

@@ -20,6 +20,12 @@ class Shifts(NamedTuple):
     spacing: Fraction
     columns: int
 
+    def __hash__(self) -> int:
+        """Planning hashes these by the hundred, and a fraction's own hash is slow."""
+        return hash(
+            (*self.first.as_integer_ratio(), *self.spacing.as_integer_ratio(), self.columns)
+        )
+
     @property
     def whole(self) -> bool:
         """Whether all fall on samples, where frequencies a sample rate apart are the same."""

@@ -19,7 +19,9 @@ from .._engine.plan import Plan
 from .._engine.task import Band, Shifts, Target, Task
 from .._modes import same_size_only, tracing
 from .axis import Axis, WindowAxis
+from .batch import padded_to
 from .filters import Filters, FixedFilters, LearnedFilters, bands_of
+from .sharing import Sharing
 
 _USUAL_BATCH = 8
 _LONG = 2**19  # Longer recordings are pooled in segments, even rows that never die out.
@@ -31,6 +33,7 @@ class Request(NamedTuple):
     length: int
     target: Target
     cell: Cell | None
+    shared: bool = False  # Whether it stands for shorter lengths too: see `Sharing`.
 
 
 class _Record(NamedTuple):
@@ -38,6 +41,7 @@ class _Record(NamedTuple):
 
     key: object
     parameters: Sequence[Tensor]
+    extension: Extension
     plan: Plan
     values: Sequence[Tensor]
 
@@ -64,6 +68,10 @@ class Analysis:
         axis = WindowAxis(self.bank, self.axis.boundary, self.axis.sampling)
         return Analysis(self.bank, axis, self.rows)
 
+    @cached_property
+    def sharing(self) -> Sharing:
+        return Sharing(self.bank, self.axis, self.rows)
+
     def __call__(self, x: Tensor, state: Sequence[Tensor], paired: bool) -> Sequence[Tensor]:
         """(batch, T) to the outputs, each (batch, rows, columns).
 
@@ -78,7 +86,7 @@ class Analysis:
     ) -> Sequence[Tensor]:
         """A call that keeps its learned filters, so that `gradients` can use them again."""
         self._recorded = record = self._record(x, state, None)
-        return self._run(x, record.plan, record.values, paired)
+        return self._run(x, record.extension, record.plan, record.values, paired)
 
     def gradients(
         self, grads: Sequence[Tensor], x: Tensor, state: Sequence[Tensor], paired: bool
@@ -88,15 +96,17 @@ class Analysis:
         Only pooled power and learned filters need the values of `x`.
         """
         earlier, self._recorded = self._recorded, None
-        _, parameters, plan, values = self._record(x, state, earlier)
-        learned, extension = bool(parameters), self.axis.extension(x.shape[-1])
+        _, parameters, extension, plan, values = self._record(x, state, earlier)
+        learned = bool(parameters)
         if paired and plan.task.hop:
             with torch.enable_grad():
-                outputs = self._run(x := x.detach().requires_grad_(), plan, values, paired)
+                x = x.detach().requires_grad_()
+                outputs = self._run(x, extension, plan, values, paired)
             found = [*pull_back(outputs, grads, [x, *parameters])]
         else:
             if plan.task.hop:
-                both = plan.power_adjoints(grads[0], extension, values, x, (True, learned))
+                grad = padded_to(grads[0], plan.frames)
+                both = plan.power_adjoints(grad, extension, values, x, (True, learned))
             else:
                 both = plan.adjoints(grads, extension, values, x if learned else None)
             found = [*both[0], *(pull_back(values, both[1], parameters) if learned else ())]
@@ -110,9 +120,10 @@ class Analysis:
         batch = 1 if len(like) < 3 else _USUAL_BATCH if len(like) < 24 else 64
         if length == self.usual_length or device.type != "cpu":
             batch = _USUAL_BATCH
-        return Request(
-            length, Target(dtype, device, batch, native_suits(like)), self.bank.cell(state)
-        )
+        target, cell = Target(dtype, device, batch, native_suits(like)), self.bank.cell(state)
+        if self._may_share(length) and (shared := self.sharing.length_for(length, dtype, cell)):
+            return Request(shared, target, cell, shared=True)
+        return Request(length, target, cell)
 
     def usual_request(self, dtype: torch.dtype, device: torch.device) -> Request:
         """The one whose filters a layer keeps as buffers."""
@@ -120,7 +131,7 @@ class Analysis:
         return Request(self.usual_length or 0, target, ())
 
     def is_usual(self, request: Request) -> bool:
-        return request.length == self.usual_length and request.cell == ()
+        return request.length == self.usual_length and request.cell == () and not request.shared
 
     def filters(self, request: Request) -> Filters:
         if self.is_usual(request):
@@ -174,25 +185,37 @@ class Analysis:
             return self._learned.get(task, self._plan_learned, target.device)
         return FixedFilters(bank, plan_for(task), None if buffered else self._groups)
 
+    def _may_share(self, length: int) -> bool:
+        """Beside a long recording, planning costs nothing."""
+        pooled = self.axis.sampling.hop and not isinstance(self.axis, WindowAxis)
+        return bool(pooled) and length != self.usual_length and length < _LONG // 2
+
+    def _extension(self, request: Request, length: int) -> Extension:
+        if request.shared:
+            return self.sharing.extension(length, request.length)
+        return self.axis.extension(length)
+
     def _run(
-        self, x: Tensor, plan: Plan, values: Sequence[Tensor], paired: bool
+        self, x: Tensor, extension: Extension, plan: Plan, values: Sequence[Tensor], paired: bool
     ) -> Sequence[Tensor]:
-        extension = self.axis.extension(int(x.shape[-1]))
         if not plan.task.hop:
             return autograd.analyse(plan, extension, values, x)
-        if not paired:
-            return [pooling.power(plan, extension, values, x)]
-        halves = (c.chunk(2) for c in autograd.analyse(plan.unpooled, extension, values, x))
-        return [pooling.pool(plan, [torch.cat([a + 1j * b, a - 1j * b]) for a, b in halves])]
+        if paired:
+            halves = (c.chunk(2) for c in autograd.analyse(plan.unpooled, extension, values, x))
+            power = pooling.pool(plan, [torch.cat([a + 1j * b, a - 1j * b]) for a, b in halves])
+        else:
+            power = pooling.power(plan, extension, values, x)
+        frames = self.axis.columns(extension.length)
+        return [power if frames == plan.frames else power[..., :frames].contiguous()]
 
     def _evaluate(
         self, x: Tensor, length: int, state: Sequence[Tensor]
-    ) -> tuple[Plan, Sequence[Tensor]]:
+    ) -> tuple[Extension, Plan, Sequence[Tensor]]:
         state = self.bank.on_host(state)
         request = self.request(x, length, state)
         rows = self.bank.rows(state, x.device, filled=self.rows.start == 0)
         filters, values = self.evaluate(request, rows, state)
-        return filters.plan, values
+        return self._extension(request, length), filters.plan, values
 
     def _plan_learned(self, task: Task) -> Filters:
         """Most steps of training change the cell, but fewer change the task."""
@@ -202,7 +225,8 @@ class Analysis:
         """Evaluate the filters with a graph of their own, unless `earlier` has the same ones."""
         learned, length = bool(self.bank.learn), x.shape[-1]
         on_host = [t.detach() for t in self.bank.on_host(state)] if learned else ()
-        key = self.request(x, length, on_host), [t.is_meta or t.tolist() for t in on_host]
+        values = [t.is_meta or t.tolist() for t in on_host]
+        key = length, self.request(x, length, on_host), values
         if earlier is not None and earlier.key == key:
             return earlier
         leaves = [t.clone().requires_grad_() for t in on_host]
@@ -210,7 +234,7 @@ class Analysis:
             return _Record(key, leaves, *self._evaluate(x, length, leaves or state))
 
     def _plan(self, request: Request) -> Filters:
-        extension, bands = self.axis.extension(request.length), self.bands(request, self.rows)
+        extension, bands = self._extension(request, request.length), self.bands(request, self.rows)
         buffered = request == self.usual_request(*request.target[:2])
         return self.build(request.target, extension, bands, buffered=buffered)
 

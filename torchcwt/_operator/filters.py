@@ -20,7 +20,7 @@ from .._cyclic import take, wrap
 from .._engine.plan import Plan
 from .._engine.planner import bins_of
 from .._engine.task import TILE, Band, Group, Shifts
-from .._modes import transforming
+from .._modes import tracing, transforming
 
 _CHUNK = 2**18  # Filter values evaluated at once.
 
@@ -125,11 +125,11 @@ class LearnedFilters(Filters):
         for bins, twiddle in self._single:
             product = _times(self._bank.response(rows, bins), twiddle)
             around = bins.low % TILE, -(bins.low + bins.width) % TILE
-            filters.append(F.pad(product, (0, 0, *around)))
+            filters.append(torch.view_as_complex(F.pad(product, (0, 0, *around))))
         if self._tiles is not None:
             tiled = self._tiles.split(_times(self._tiles.response(rows), self._tiles.factors))
             filters[self._first_tiled : self._first_tiled] = tiled
-        return [torch.view_as_complex(parts) for parts in filters]
+        return filters
 
 
 def bands_of(
@@ -182,11 +182,12 @@ def _rounded(values: np.ndarray, per_octave: int, way: np.ufunc) -> np.ndarray:
 
 def _times(values: Tensor, twiddle: Tensor) -> Tensor:
     """Their product. It and `twiddle` are in real pairs, which is all that ONNX can cast."""
-    parts = torch.view_as_real(values) if values.is_complex() else values[..., None]
+    parts = torch.view_as_real(values) if values.is_complex() else values
     parts = parts.to(twiddle.dtype).to(twiddle.device)
-    if values.is_complex():
-        return torch.view_as_real(torch.view_as_complex(parts) * torch.view_as_complex(twiddle))
-    return parts * twiddle
+    if tracing() and not values.is_complex():  # Eagerly, broadcasting over pairs is slow.
+        return parts[..., None] * twiddle
+    parts = torch.view_as_complex(parts) if values.is_complex() else parts
+    return torch.view_as_real(parts * torch.view_as_complex(twiddle))
 
 
 def _recipe(plan: Plan, group: Group) -> Hashable:

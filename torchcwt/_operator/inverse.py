@@ -19,6 +19,7 @@ from .frame import Dual, FrameFunction
 from .synthesis import Synthesis
 
 _DELICATE = 8  # Above this condition, dividing by S would amplify float32's rounding visibly.
+_FEW = 64  # Fewer samples have a spectrum so smooth that an FFT's rounding errors all add up.
 
 
 class Inverse:
@@ -137,7 +138,7 @@ class Inverse:
             condition = bank.initial_condition[0]
         else:  # On a device, finding out would be a second wait.
             condition = bank.condition(rows)[0] if request.cell and rows.centre.is_cpu else 1
-        if condition > _DELICATE or self._stiff:
+        if condition > _DELICATE or self._stiff or (length < _FEW and request.target.native):
             target = request.target._replace(dtype=torch.float64, device=with_float64(like.device))
             return request._replace(target=target)
         return request

@@ -84,7 +84,7 @@ class Operator:
         batch = Batch(x.shape[:-1], x.is_complex(), self.signs)
         windows = self._padded.windows(batch.stack_signals(x), [*lengths] * (1 + batch.complex))
         outputs = self._padded.analysis(windows, state, batch.complex and batch.signs)
-        return self._arrange(batch, outputs)[0]
+        return self._arrange(batch, outputs)[0][..., : self.axis.columns(x.shape[-1])]
 
     def invert(
         self, outputs: Sequence[Tensor], length: int, state: Sequence[Tensor], exact: bool

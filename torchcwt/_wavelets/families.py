@@ -32,8 +32,10 @@ class Morlet(Family):
         return 1.0, 1e4
 
     def _spectrum(self, omega: Tensor, shape: Tensor) -> Tensor:
-        bell = torch.exp(math.log(4 * math.pi) / 4 - 0.5 * (omega - shape).square())
-        return bell * -torch.expm1(omega * -shape)
+        # Written with few passes over `omega`, forward and backward: learning repeats it each step.
+        offset = omega + -shape
+        bell = (offset * offset).mul_(-0.5).exp_()
+        return (bell * (omega * -shape).expm1_()).mul_(-((4 * math.pi) ** 0.25))
 
     def _peak(self, shape: Tensor) -> Tensor:
         # Newton's method on omega (1 - exp(-omega omega0)) = omega0.

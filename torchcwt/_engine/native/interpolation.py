@@ -14,17 +14,24 @@ from scipy import special
 TAPS = {torch.float32: 8, torch.float64: 18}
 
 
+# Both functions are ratios of numbers near exp(beta), which taken apart would lose two digits.
+
+
 @cache
 def kaiser(factor: int, taps: int) -> np.ndarray:
     """The kernel at the rate of the columns, from `taps` / 2 points before its centre."""
-    room = 1 - (2 * np.arange(taps * factor) / (taps * factor) - 1) ** 2
-    return np.where(room > 0, special.i0(_beta(taps) * np.sqrt(room)), 0) / special.i0(_beta(taps))
+    beta, square = _beta(taps), (2 * np.arange(taps * factor) / (taps * factor) - 1) ** 2
+    root = np.sqrt(1 - square)
+    values = special.i0e(beta * root) / special.i0e(beta) * np.exp(-beta * square / (1 + root))
+    return np.where(root > 0, values, 0)
 
 
 def kaiser_spectrum(frequency: np.ndarray, taps: int) -> np.ndarray:
     """At frequencies in cycles per point."""
-    root = np.sqrt(_beta(taps) ** 2 - (math.pi * taps * frequency) ** 2)
-    return taps * np.sinh(root) / root / special.i0(_beta(taps))
+    beta, square = _beta(taps), (math.pi * taps * frequency) ** 2
+    root = np.sqrt(beta**2 - square)
+    sinh = np.exp(-square / (beta + root)) * -np.expm1(-2 * root) / 2
+    return taps * sinh / root / special.i0e(beta)
 
 
 def _beta(taps: int) -> float:
