@@ -101,7 +101,7 @@ def _new_lengths(x: Tensor, timer: Timer) -> Iterator[Line]:
         ("with backward", twice.clone().requires_grad_(), AUDIO),
         ("forward", twice, AUDIO),
         ("forward, one signal", twice[:1], AUDIO),
-        ("forward, no row cut at Nyquist (`f_max=4000`)", twice, AUDIO._replace(f_max=4000)),
+        ("forward, rows far into Nyquist (`f_max=7000`)", twice, AUDIO._replace(f_max=7000)),
     ]:
         layer = Scalogram(hop_length=128, **work.options)
         fresh = itertools.cycle((12_001 + torch.randperm(8000)).tolist())

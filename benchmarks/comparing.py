@@ -15,6 +15,7 @@ from .timing import Run, Timer
 from .workloads import Workload
 
 OURS, FCWT, DENSE = "torchcwt", "fCWT", "dense torch.fft"
+_KERNELS = kernel.available()
 
 
 class Line(NamedTuple):
@@ -29,7 +30,7 @@ class Line(NamedTuple):
 @contextmanager
 def backend(name: str) -> Iterator[None]:
     """As `TORCHCWT_BACKEND` would, so that backends can take turns in one process."""
-    usual, kernel.CHOSEN = kernel.CHOSEN, kernel.available().get(name)
+    usual, kernel.CHOSEN = kernel.CHOSEN, _KERNELS.get(name)
     try:
         yield
     finally:

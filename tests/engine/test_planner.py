@@ -59,8 +59,6 @@ def prefer(monkeypatch):
 @pytest.mark.parametrize("name", ["morlet", "ricker"])
 @pytest.mark.parametrize("hop", [1, 3])
 def test_each_strategy(backend, prefer, monkeypatch, strategy, name, hop):
-    if backend == "torch" and "interpolated" in strategy:
-        pytest.skip("only the kernel interpolates")
     monkeypatch.setattr(torch_plan, "_THREAD_BYTES", 2**16)
     x = randn(3, 100 if strategy == "cropped" else 5003)
     layer = CWT(name, f_min=0.002, f_max=0.4, n_scales=16, boundary="zero", hop_length=hop)

@@ -35,12 +35,18 @@ def test_the_workspace_does_not_grow_with_the_batch():
     assert large < 1.3 * small
 
 
+class Squash(nn.Module):
+    def forward(self, c):
+        return c / (1 + c.real.square() + c.imag.square())
+
+
 @pytest.mark.parametrize("learn", [(), BOTH])
 def test_the_groups_of_a_gpu_give_the_numbers_of_the_cpu(monkeypatch, learn):
     monkeypatch.setattr(kernel, "CHOSEN", None)
     cwt = shake(CWT(learn=learn, **BAND))
     x, results = torch.randn(3, 30_000, requires_grad=True), []
-    models = nn.Sequential(cwt, Shrinkage(cwt, noise=0.3), ICWT(cwt)), Scalogram(hop_length=50)
+    # A smooth edit: at a threshold, rounding would decide whether a coefficient has a gradient.
+    models = nn.Sequential(cwt, Squash(), ICWT(cwt)), Scalogram(hop_length=50)
     for model in *models, *copy.deepcopy(models):
         if len(results) == 2:
             monkeypatch.setattr(costs.TorchCosts, "of", lambda _: costs.TorchCosts(5e6, True, 0))

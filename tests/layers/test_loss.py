@@ -56,3 +56,9 @@ def test_with_compensation_a_hum_counts():
     bare, whole = (ScalogramLoss(sample_rate=44100, compensate=c) for c in (False, True))
     assert whole(hum, x) > 20 * whole(1.01 * x, x)
     assert whole(hum, x) > 5 * bare(hum, x)
+
+
+def test_integers_keep_their_digits_under_a_large_offset():
+    x, y = torch.randint(-20, 20, (2, 2000))
+    loss = ScalogramLoss()
+    assert float(loss(x + 10**9, y + 10**9)) == pytest.approx(float(loss(x, y)), rel=1e-4)

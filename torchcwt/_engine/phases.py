@@ -4,7 +4,9 @@ import math
 from fractions import Fraction
 
 import numpy as np
+import torch
 
+from .interpolation import TAPS, kaiser_spectrum
 from .task import Group
 
 
@@ -15,10 +17,14 @@ def phasor(index: np.ndarray, turns: Fraction) -> np.ndarray:
     return np.exp(1j * angle)
 
 
-def shift(group: Group) -> np.ndarray:
-    """For each of a group's bins, the factor that normalises the FFT and moves it to `offset`."""
+def shift(group: Group, dtype: torch.dtype, centre: float = 0) -> np.ndarray:
+    """For each of a group's bins, the factor that normalises the FFT and moves it to `offset`.
+
+    It also undoes any kernel that interpolates, whose band lies around the bin `centre`.
+    """
     size, step = group.segments.size, math.isqrt(group.width) + 1
     # The product of two short runs takes far fewer exponentials.
     coarse = phasor(np.arange(group.low, group.low + group.width, step), group.offset / size)
     fine = phasor(np.arange(step), group.offset / size) / size
-    return np.outer(coarse, fine).ravel()[: group.width]
+    factor = np.outer(coarse, fine).ravel()[: group.width]
+    return factor / kaiser_spectrum(group, TAPS[dtype], centre) if group.factor > 1 else factor

@@ -15,7 +15,6 @@ from scipy.fft import next_fast_len
 from .task import Band, Group, Segments, Shifts, Task
 
 _SEGMENT_POINTS = (256, 512, 1024, 2048, 4096)
-_FACTORS = (4, 8, 16, 32, 64)
 _LEARNED_GROUP = 100e3  # The cost of a learned group, whatever its size.
 _LONG = 2**19  # A longer period is always cut into segments where it can be, to bound the memory.
 
@@ -34,6 +33,10 @@ class Costs(ABC):
 
     @abstractmethod
     def is_fast(self, size: int) -> bool: ...
+
+    @abstractmethod
+    def factors(self, band: Band) -> Sequence[int]:
+        """The columns for each point that are worth trying, if it can interpolate the band."""
 
     @abstractmethod
     def nanoseconds(self, group: Group, batch: int, paid: bool) -> float:
@@ -168,7 +171,8 @@ def _cheapest(band: Band, problem: _Problem, paid: frozenset[Segments]) -> tuple
 
 @lru_cache(maxsize=4096)
 def _search(band: Band, problem: _Problem, paid: frozenset[Segments]) -> tuple[float, Group]:
-    options = [g for f in _factors(band, problem) for g in _options(band, problem, f, paid)]
+    factors = [1] if problem.hop else [1, *problem.costs.factors(band)]
+    options = [g for f in factors for g in _options(band, problem, f, paid)]
     if problem.long:
         options = [group for group in options if group.segments.number > 1] or options
     price = problem.costs.nanoseconds
@@ -179,14 +183,6 @@ def _search(band: Band, problem: _Problem, paid: frozenset[Segments]) -> tuple[f
             (cost + per_bin * g.stride + _LEARNED_GROUP, g) for cost, g in priced if not g.cropped
         ]
     return min(priced, key=itemgetter(0))
-
-
-def _factors(band: Band, problem: _Problem) -> list[int]:
-    """The kernel is real, and needs the frequencies from -high to high oversampled twice."""
-    if problem.hop or not problem.costs.taps:
-        return [1]
-    room = 4 * band.high * float(band.shifts.spacing)
-    return [1, *[factor for factor in _FACTORS if factor * room <= 1][-2:]]
 
 
 def _options(

@@ -108,6 +108,13 @@ class Group(NamedTuple):
     )
 
     @property
+    def rate(self) -> Fraction:
+        """The turns that bin 1 makes from one point of the FFT to the next."""
+        if self.points:
+            return Fraction(1, self.points)
+        return self.band.shifts.spacing * self.factor / self.segments.size
+
+    @property
     def stride(self) -> int:
         """The length of a stored filter: the whole tiles that its bins lie in."""
         return -(-(self.low % TILE + self.width) // TILE) * TILE

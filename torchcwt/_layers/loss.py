@@ -81,7 +81,11 @@ class ScalogramLoss(Layer):
         Args:
             lengths: For a padded batch. Each signal gets the loss that it would get alone.
         """
-        input, target = _checks.floating("input", input), _checks.floating("target", target)
+        given = {"input": input, "target": target}.items()
+        input, target = (
+            _checks.floating(name, x.double() if _checks.needs_double(x) else x)
+            for name, x in given
+        )
         if input.shape != target.shape:
             raise ValueError(
                 f"input has shape {tuple(input.shape)} and target {tuple(target.shape)}; "
@@ -124,6 +128,8 @@ class ScalogramLoss(Layer):
         if self._chosen_by:
             longest = max(operator_of(layer)[0].bank.longest for layer in layers)
             cautions.long_rows(self._chosen_by, longest, target.shape[-1], first.sample_rate)
+        if first.compensate:
+            return
         hertz = torch.cat([layer.frequencies for layer in layers])
         low, high = float(hertz.min()), float(hertz.max())
         signals = target.cpu().to(torch.complex128)
@@ -131,7 +137,7 @@ class ScalogramLoss(Layer):
         bins = torch.fft.fftfreq(target.shape[-1], 1 / first.sample_rate, device="cpu").abs()
         # Up to about 15% beyond its frequency, a row of the usual width takes half the power.
         seen, total = energy[..., (bins >= low / 1.15) & (bins <= high * 1.15)].sum(), energy.sum()
-        if not first.compensate and seen < total / 2:
+        if seen < total / 2:
             warn(
                 f"{1 - seen / total:.0%} of the target's energy lies outside the rows of the loss, "
                 f"from {low:.4g} to {high:.4g}, and hardly counts; pass compensate=True, or widen "

@@ -7,7 +7,7 @@ from functools import lru_cache
 from scipy.fft import next_fast_len
 
 from ..planner import Costs
-from ..task import TILE, Group
+from ..task import TILE, Band, Group
 
 _MOST_FOLDS = 256  # Bins are folded one after another, so the rounding grows with their number.
 
@@ -27,6 +27,11 @@ class NativeCosts(Costs):
 
     def is_fast(self, size: int) -> bool:
         return _odd_part(size) == 1 and size % self.lanes == 0
+
+    def factors(self, band: Band) -> list[int]:
+        """The kernel is real, and needs the frequencies from -high to high oversampled twice."""
+        room = 4 * band.high * float(band.shifts.spacing)
+        return [factor for factor in (4, 8, 16, 32, 64) if factor * room <= 1][-2:]
 
     def nanoseconds(self, group: Group, batch: int, paid: bool) -> float:
         band, (_, size, _, number), width = group.band, group.segments, group.stride

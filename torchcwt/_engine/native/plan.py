@@ -2,18 +2,17 @@
 
 from collections.abc import Sequence
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from .. import memory
 from ..extension import Extension
+from ..interpolation import TAPS, kaiser
 from ..phases import shift
 from ..plan import Plan, hann
 from ..planner import groups_for
 from ..task import TILE, Group, Task
 from .costs import NativeCosts
-from .interpolation import TAPS, kaiser, kaiser_spectrum
 from .kernel import Kernel
 
 
@@ -33,7 +32,8 @@ class NativePlan(Plan):
             place = cuts.index(group.segments), output, used[output], group.band.rows
             bins = group.low - group.low % TILE, group.stride
             step, weights = self._weights(group)
-            sampling = group.keep, group.columns, *_rate(group), step, group.mirrored
+            rate = group.rate.as_integer_ratio()
+            sampling = group.keep, group.columns, *rate, step, group.mirrored
             described.append(((*place, group.band.real, *bins, *sampling), weights))
             used[output] += group.band.rows
         kind = dtype == torch.float64, bool(task.hop), task.complex_output
@@ -44,12 +44,7 @@ class NativePlan(Plan):
         return NativePlan(task, self._kernel, groups)
 
     def twiddle(self, group: Group) -> Tensor:
-        factor = shift(group)
-        if group.factor > 1:
-            turns, period = _rate(group)
-            bins = np.arange(group.low, group.low + group.width)
-            factor /= kaiser_spectrum(bins * (turns / period), TAPS[self.task.target.dtype])
-        return torch.from_numpy(factor)
+        return torch.from_numpy(shift(group, self.task.target.dtype))
 
     def analyse(self, x: Tensor, extension: Extension, filters: Sequence[Tensor]) -> list[Tensor]:
         batch = x.shape[0]
@@ -123,10 +118,3 @@ class NativePlan(Plan):
                 kaiser(group.factor, TAPS[self.task.target.dtype])
             )
         return 1, None
-
-
-def _rate(group: Group) -> tuple[int, int]:
-    """The turns that bin 1 makes from one point to the next, as a ratio."""
-    if group.points:
-        return 1, group.points
-    return (group.band.shifts.spacing * group.factor / group.segments.size).as_integer_ratio()

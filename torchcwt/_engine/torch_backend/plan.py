@@ -46,7 +46,7 @@ class TorchPlan(Plan):
         return TorchPlan(task, groups)
 
     def twiddle(self, group: Group) -> Tensor:
-        return twiddle(group)
+        return twiddle(group, self.task.target.dtype)
 
     def analyse(self, x: Tensor, extension: Extension, filters: Sequence[Tensor]) -> list[Tensor]:
         if self.task.target.traced:
@@ -73,8 +73,9 @@ class TorchPlan(Plan):
             columns = columns.real if group.band.real else columns
             if len(block.span) == 1:
                 return columns[:, :, None]
-            points = columns.new_zeros(*columns.shape[:2], len(block.span), group.points)
-            for piece, joined in _pair(points[..., : group.keep], columns):
+            size = max(group.points, group.columns)
+            points = columns.new_zeros(*columns.shape[:2], len(block.span), size)
+            for piece, joined in _pair(points[..., : group.columns], columns):
                 piece.copy_(joined)
             return points
 
@@ -191,7 +192,7 @@ class TorchPlan(Plan):
         group = self.groups[i]
         fit = group.band.rows
         if not self.task.target.traced:
-            row = count * len(span) * max(self._samplers[i].padding[1], group.keep)
+            row = count * len(span) * max(self._samplers[i].padding[1], group.keep, group.columns)
             fit = max(1, self._block_size() // row)
         return [_Block(i, items, rows, span) for rows in even_slices(group.band.rows, fit)]
 

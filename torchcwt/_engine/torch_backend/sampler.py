@@ -1,7 +1,5 @@
 """From the filtered bins of a group of rows to its columns and back, in ordinary operations."""
 
-from fractions import Fraction
-
 import numpy as np
 import torch
 from torch import Tensor
@@ -10,6 +8,7 @@ from ..._cyclic import take, wrap
 from ..phases import phasor, shift
 from ..planner import fast_length
 from ..task import Group, Target
+from .upsampler import Upsampler, centre_of
 
 
 class Sampler:
@@ -23,6 +22,7 @@ class Sampler:
     def __init__(self, group: Group, target: Target) -> None:
         band, _, low, width, points, keep, *_ = self.group = group
         self.halves = self.chirps = None
+        self._upsampler = Upsampler(group, target) if group.factor > 1 else None
 
         def constant(array: np.ndarray) -> Tensor:
             kind = target.dtype.to_complex() if np.iscomplexobj(array) else target.dtype
@@ -30,11 +30,11 @@ class Sampler:
 
         if not points:
             # Bluestein: j m = (j^2 + m^2 - (m - j)^2) / 2 makes the sum a convolution.
-            rate, size = _chirp_rate(group), fast_length(width + keep - 1)
+            rate, size = group.rate / 2, fast_length(width + keep - 1)
             lags, columns = np.arange(1 - width, size + 1 - width), np.arange(keep)
             chirp = np.fft.fft(np.roll(phasor(-(lags**2), rate), 1 - width), norm="forward")
             self.chirps = constant(chirp), constant(phasor(columns * (columns + 2 * low), rate))
-        elif band.real and low + width <= points // 2 + 1:
+        elif band.real and group.factor == 1 and low + width <= points // 2 + 1:
             # The ends are made real here because CUDA's irfft may not ignore an imaginary part.
             weights = np.full((points // 2 + 1, 2), 0.5)
             weights[[0, -1 if points % 2 == 0 else 0]] = 1, 0
@@ -52,7 +52,7 @@ class Sampler:
         return start, -(-(start + group.width) // group.points) * group.points
 
     def sample(self, bins: Tensor, *, padded: bool = False) -> Tensor:
-        """(..., segments, width) to (..., segments, keep): the sum over bins at each point.
+        """(..., segments, width) to the sum over bins at each point, or column if it interpolates.
 
         `padded` says that the bins lie among their zeros already.
         """
@@ -68,11 +68,16 @@ class Sampler:
         else:
             # Sampling below the full rate is aliasing: bins a multiple of `points` apart add up.
             points = torch.fft.ifft(wrap(bins, low, group.points), norm="forward")
+        if self._upsampler is not None:
+            columns = self._upsampler.up(take(points, 0, group.keep))
+            return columns.real if group.band.real else columns
         return take(points.real if group.band.real else points, 0, group.keep)
 
     def unsample(self, points: Tensor) -> Tensor:
         """The adjoint of `sample`. Missing points count as zeros."""
         group = self.group
+        if self._upsampler is not None:
+            points = self._upsampler.down(points)
         if 0 in points.stride():  # Some versions of MKL refuse an expanded tensor.
             points = points.contiguous()
         if self.chirps is not None:
@@ -83,12 +88,8 @@ class Sampler:
         return take(transform(wrap(points, 0, group.points)), group.low, group.width)
 
 
-def twiddle(group: Group) -> Tensor:
-    factor = shift(group)
+def twiddle(group: Group, dtype: torch.dtype) -> Tensor:
+    factor = shift(group, dtype, centre_of(group))
     if not group.points:
-        factor *= phasor(np.arange(group.width) ** 2, _chirp_rate(group))
+        factor *= phasor(np.arange(group.width) ** 2, group.rate / 2)
     return torch.from_numpy(factor)
-
-
-def _chirp_rate(group: Group) -> Fraction:
-    return group.band.shifts.spacing / group.segments.size / 2

@@ -11,6 +11,8 @@ import numpy as np
 import torch
 from scipy import special
 
+from .task import Group
+
 TAPS = {torch.float32: 8, torch.float64: 18}
 
 
@@ -26,8 +28,10 @@ def kaiser(factor: int, taps: int) -> np.ndarray:
     return np.where(root > 0, values, 0)
 
 
-def kaiser_spectrum(frequency: np.ndarray, taps: int) -> np.ndarray:
-    """At frequencies in cycles per point."""
+def kaiser_spectrum(group: Group, taps: int, centre: float = 0) -> np.ndarray:
+    """On a group's bins, for the kernel moved up to the bin `centre`."""
+    turns, period = group.rate.as_integer_ratio()
+    frequency = (np.arange(group.low, group.low + group.width) - centre) * (turns / period)
     beta, square = _beta(taps), (math.pi * taps * frequency) ** 2
     root = np.sqrt(beta**2 - square)
     sinh = np.exp(-square / (beta + root)) * -np.expm1(-2 * root) / 2
