@@ -1,13 +1,14 @@
 """The worst round-trip error over families, boundaries, lengths and awkward signals."""
 
 import itertools
+import warnings
 from collections import defaultdict
 
 import torch
 from sleepecg import get_toy_ecg
 from torch import Tensor
 
-from torchcwt import CWT, DOG, ICWT, MultirateCWT, Wavelet
+from torchcwt import CWT, DOG, ICWT, CWTWarning, MultirateCWT, Wavelet
 from torchcwt._layers.transform import operator_of
 
 _PADDED = "zero", "edge", "full"
@@ -30,6 +31,7 @@ def hard_signals(length: int, ecg: Tensor) -> Tensor:
 
 
 def main() -> None:
+    warnings.simplefilter("ignore", CWTWarning)  # That the rows are longer than the signals.
     torch.manual_seed(0)
     ecg, worst = torch.tensor(get_toy_ecg()[0]), defaultdict[tuple[str, torch.dtype], float](float)
     forms = {
