@@ -1,6 +1,8 @@
 """The continuous wavelet transform and its exact inverse as PyTorch layers."""
 
-from . import _released, functional
+from . import _released, functional, significance
+from ._analysis.coherence import Coherence
+from ._analysis.synchrosqueezing import Synchrosqueezing
 from ._engine.backends import backend
 from ._layers.cwt import CWT
 from ._layers.icwt import ICWT
@@ -21,6 +23,7 @@ __all__ = [
     "VR",
     "Bump",
     "CWTWarning",
+    "Coherence",
     "Morlet",
     "Morse",
     "MultirateCWT",
@@ -31,9 +34,11 @@ __all__ = [
     "ScalogramLoss",
     "Shrinkage",
     "Stream",
+    "Synchrosqueezing",
     "Wavelet",
     "backend",
     "functional",
+    "significance",
 ]
 
 # Pickles and configs name a class by its module, which must therefore outlast any layout.

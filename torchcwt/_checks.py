@@ -89,16 +89,16 @@ def with_rows(name: str, c: Any, rows: tuple[int, ...]) -> Tensor:
     return c
 
 
-def bands(given: Any, rows: Sequence[int]) -> list[Tensor]:
+def bands(given: Any, rows: Sequence[int], name: str = "coefficients") -> list[Tensor]:
     """Check the output of a multirate layer."""
     if not isinstance(given, (tuple, list)) or len(given) != len(rows):
         got = f"{len(given)} bands" if isinstance(given, (tuple, list)) else "not a tuple"
-        raise ValueError(f"coefficients is {got}; pass the {len(rows)} that the layer returned")
-    checked = [with_rows(f"coefficients[{i}]", given[i], (n,)) for i, n in enumerate(rows)]
+        raise ValueError(f"{name} is {got}; pass the {len(rows)} that the layer returned")
+    checked = [with_rows(f"{name}[{i}]", given[i], (n,)) for i, n in enumerate(rows)]
     for i, band in enumerate(checked):
         if band.shape[:-2] != checked[0].shape[:-2] or band.dtype != checked[0].dtype:
             raise ValueError(
-                f"coefficients[{i}] is {band.dtype} {tuple(band.shape)}, unlike the first band "
+                f"{name}[{i}] is {band.dtype} {tuple(band.shape)}, unlike the first band "
                 f"({checked[0].dtype} {tuple(checked[0].shape)}); give all one dtype and batch"
             )
     return checked

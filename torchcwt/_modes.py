@@ -1,15 +1,17 @@
 """Telling and leaving torch's modes: tracers, torch.func, inference mode and autocast."""
 
+import functools
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 from contextvars import ContextVar
-from typing import Any, TypeVar
+from typing import Any, ParamSpec, TypeVar
 
 import torch
 from torch import Tensor
 from torch.autograd import forward_ad
 
+_P = ParamSpec("_P")
 _T = TypeVar("_T")
 _EXPORTING = ContextVar("exporting", default=False)
 
@@ -54,6 +56,17 @@ def default_device(device: torch.device) -> AbstractContextManager[Any]:
     """Make new tensors on `device`, whatever `torch.set_default_device` says."""
     # In torch 2.6, `get_default_device` fails once the default has been set back to None.
     return nullcontext() if torch.empty(0).device == device else device
+
+
+def on_cpu(function: Callable[_P, _T]) -> Callable[_P, _T]:
+    """For a function that works things out on the CPU, and gives no gradient."""
+
+    @functools.wraps(function)
+    def wrapped(*args: _P.args, **kwargs: _P.kwargs) -> _T:
+        with torch.no_grad(), default_device(torch.device("cpu")):
+            return function(*args, **kwargs)
+
+    return wrapped
 
 
 def isolated(build: Callable[[], _T]) -> _T:

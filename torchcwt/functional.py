@@ -1,4 +1,4 @@
-"""The transform and its inverse in one call each. NumPy in gives NumPy out.
+"""The transform and its inverses in one call each. NumPy in gives NumPy out.
 
 The layers of the last few sets of options are kept, so a loop designs its filters only once.
 """
@@ -11,15 +11,17 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
+from ._analysis import retrieval
 from ._cache import Cache
 from ._layers.cwt import CWT
 from ._layers.icwt import ICWT
+from ._layers.multirate import MultirateCWT
 from ._layers.stored import check_next_call
 from ._warnings import warn
 from ._wavelets import Wavelet
 from ._wavelets.names import BUILT_IN
 
-__all__ = ["cwt", "icwt"]
+__all__ = ["cwt", "from_magnitude", "icwt"]
 
 _Method = Literal["exact", "quadrature"]
 _LAYERS: Cache[Hashable, CWT] = Cache(most_entries=4)
@@ -115,6 +117,33 @@ def icwt(
     _check_dim(dim, x.ndim)
     x = x.movedim(-1, dim)
     return x if isinstance(coefficients, Tensor) else x.numpy()
+
+
+def from_magnitude(
+    layer: retrieval.Invertible, magnitude: Any, length: int | None = None, iterations: int = 32
+) -> Any:
+    """A signal (..., T) whose transform has nearly these magnitudes. It carries no gradient.
+
+    The magnitudes leave the phase open, so it sounds like the original but has another waveform.
+
+    Args:
+        layer: A `CWT`, a `MultirateCWT` or a `Scalogram`, with an analytic wavelet.
+        magnitude: `abs()` of the layer's output, or of each band; or a `Scalogram`'s own output.
+        length: The signal's number of samples. By default the most that give these columns.
+        iterations: Steps of L-BFGS, each one forward and one backward pass.
+
+    Example:
+        >>> layer, x = CWT(), torch.sin(torch.arange(2000.0) ** 2 / 4000)
+        >>> magnitude = layer(x).abs()
+        >>> found = layer(from_magnitude(layer, magnitude)).abs()
+        >>> bool((found - magnitude).norm() < 0.05 * magnitude.norm())
+        True
+    """
+    banded = isinstance(layer, MultirateCWT) and isinstance(magnitude, tuple | list)
+    given = magnitude if banded else [magnitude]
+    tensors = [_tensor("magnitude", band) for band in given]
+    x = retrieval.from_magnitude(layer, tensors if banded else tensors[0], length, iterations)
+    return x if isinstance(given[0], Tensor) else x.numpy()
 
 
 def _layer(wavelet: Wavelet | str, options: dict[str, Any]) -> CWT:

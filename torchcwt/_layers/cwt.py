@@ -11,6 +11,7 @@ from .._bank.bank import Bank
 from .._modes import eagerly
 from .._operator.boundaries import Boundary
 from .._operator.sampling import Sampling
+from .._operator.streams import ForwardStream, Stream
 from .._wavelets import Wavelet
 from .options import MOST_HOP, Options
 from .transform import narrowed
@@ -102,6 +103,10 @@ class CWT(UniformTransform):
         extra, count = int(self.compensate), self._operator.bank.count
         spans = (0, extra), (extra, count), (extra + count, extra)
         return Parts(*(coefficients.narrow(-2, *span) for span in spans))
+
+    def stream(self) -> Stream:
+        """Start a signal that arrives in chunks. The boundary must be "zero", "edge" or "full"."""
+        return ForwardStream(self._operator, self._bank.values, self._checked)
 
     def _each_alone(self, x: Tensor, lengths: Any) -> Tensor:
         (x, padded), operator, state = self._padded(x, lengths), self._operator, self._state()

@@ -181,3 +181,8 @@ class Scalogram(UniformTransform):
             "log": False,
             "eps": 1e-10,
         }
+
+
+def pooled_power(layer: Scalogram, x: Tensor) -> Tensor:
+    """The frames before `power` and `log`, for the rest of the package."""
+    return layer._power(x)  # noqa: SLF001

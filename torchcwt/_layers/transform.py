@@ -32,6 +32,10 @@ from .stored import Layer, Offsets
 
 # Options that may be assigned later, and that the operator depends on.
 _RECONNECTING = "compensate", "negative_scales", "signal_length"
+FIXED_OPTIONS = frozenset(
+    {"wavelet", "hop_length", "oversample", "n_frames", *Options.__annotations__}
+    - {*_RECONNECTING, "check_finite"}
+)
 _SHOWN = "wavelet", "sample_rate", "norm", "boundary", "causal", "learn"  # As attributes.
 _BUFFERS = {
     "residual": "residual_filter",
@@ -47,10 +51,7 @@ class Transform(Layer):
     that state dicts have for them. `_like` is empty, and has the dtype and device for the buffers.
     """
 
-    _FIXED = frozenset(
-        {"wavelet", "hop_length", "oversample", "n_frames", *Options.__annotations__}
-        - {*_RECONNECTING, "check_finite"}
-    )
+    _FIXED = FIXED_OPTIONS
     wavelet: Wavelet
     sample_rate: float
     norm: Norm
@@ -62,7 +63,7 @@ class Transform(Layer):
         self,
         wavelet: Wavelet | str,
         compensate: bool,
-        columns: Mapping[str, int],
+        own: Mapping[str, float],
         /,
         *,
         negative_scales: bool = False,
@@ -81,8 +82,8 @@ class Transform(Layer):
         resolved = resolve(wavelet)
         profile = isolated(lambda: profile_of(resolved))
         _check_signs(self.negative_scales, profile)
-        self._design = {**recipe.checked(profile, **options), "wavelet": resolved, **columns}
-        vars(self).update({name: self._design[name] for name in (*_SHOWN, *columns)})
+        self._design = {**recipe.checked(profile, **options), "wavelet": resolved, **own}
+        vars(self).update({name: self._design[name] for name in (*_SHOWN, *own)})
         bank = isolated(lambda: recipe.bank(self._design, profile))
         self._bank = self._offsets(bank)
         self._like = _checks.floating("layer", torch.empty(0))
@@ -262,11 +263,11 @@ class Transform(Layer):
             _checks.finite(name, x)
         return x
 
-    def _signal(self, x: Tensor) -> Tensor:
+    def _signal(self, x: Tensor, name: str = "x") -> Tensor:
         """`x` in the precision that it is computed in, which for large integers is double."""
-        x = self._checked("x", x.double() if _checks.needs_double(x) else x)
+        x = self._checked(name, x.double() if _checks.needs_double(x) else x)
         if x.shape[-1] == 0:
-            raise ValueError(f"x has shape {tuple(x.shape)}, so no samples; pass at least one")
+            raise ValueError(f"{name} has shape {tuple(x.shape)}, so no samples; pass at least one")
         return x
 
     def _first_look(self, x: Tensor) -> bool:

@@ -1,4 +1,4 @@
-"""What `CWT` and `Scalogram` share: one time axis for all rows, padded batches and streams."""
+"""What the layers with one time axis for all rows share: its times, its cone, and padding."""
 
 from typing import Any
 
@@ -10,7 +10,6 @@ from .._bank import measures
 from .._bank.bank import CPU
 from .._modes import default_device
 from .._operator.operator import Operator
-from .._operator.streams import ForwardStream, Stream
 from .lengths import Lengths
 from .transform import Transform
 
@@ -38,10 +37,6 @@ class UniformTransform(Transform):
         behind, ahead = torch.from_numpy(sides[:, operator.rows, None])
         before, after = operator.axis.sampling.overhang
         return (times >= behind + before) & (times <= length - 1 - ahead - after)
-
-    def stream(self) -> Stream:
-        """Start a signal that arrives in chunks. The boundary must be "zero", "edge" or "full"."""
-        return ForwardStream(self._operator, self._bank.values, self._checked)
 
     def _operator_for(self, length: int) -> Operator:
         return self._operator

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from .. import _checks
 from .._bank.bank import Bank
+from .._bank.moments import Slopes
 from .._wavelets.names import BUILT_IN
 from . import library
 from .analysis import Analysis
@@ -117,6 +118,12 @@ class Operator:
         axis = Axis(self.bank, Periodic(), self.axis.sampling)
         return Operator(self.bank, axis, compensate=self.compensate, signs=self.signs)
 
+    def slopes(self) -> "Operator":
+        """The same columns, of the wavelet rows' filters differentiated in frequency."""
+        bank = Bank(Slopes(self.bank.design), causal=False, learn=self.bank.learn)
+        axis = Axis(bank, self.axis.boundary, self.axis.sampling)
+        return Operator(bank, axis, compensate=False, signs=self.signs)
+
     def no_columns(self, x: Tensor) -> Tensor:
         """The output for `x`, were it to have no columns."""
         dtype = x.dtype.to_complex() if self.bank.analytic else x.dtype
@@ -146,6 +153,7 @@ class Operator:
         kind = (
             design.shape_offsets.tolist(),
             design.padded,
+            type(design).__name__,
             bank.causal,
             bank.learn,
             self.rows,

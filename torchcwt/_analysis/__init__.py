@@ -1,0 +1,1 @@
+"""Reading the transform: synchrosqueezing, ridges, coherence, noise levels and phase retrieval."""

@@ -1,0 +1,198 @@
+"""Levels that red noise exceeds with probability 1 - p: float64 on the CPU, one per wavelet row.
+
+The noise is the first-order autoregressive process, given by its correlation at lag 1. The levels
+come from the layer's own filters, so they hold for any wavelet and norm, and near Nyquist. They do
+not hold where the ends of the signal reach. Except in `coherence`, `lag1` and `variance` may be
+tensors with a value for each signal, and the result is then (..., J).
+
+Example:
+    >>> cwt, x = CWT(), torch.randn(4000)
+    >>> level = power(cwt, lag1(x), x.var())
+    >>> significant = cwt.split(cwt(x)).wavelet.abs().square() > level[:, None]
+    >>> bool(significant.float().mean() < 0.15)
+    True
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from numpy.typing import ArrayLike
+from scipy import optimize, special
+from torch import Tensor
+
+from . import _checks
+from ._analysis import red_noise
+from ._analysis.blocks import unit_peak
+from ._analysis.coherence import Coherence
+from ._layers.cwt import CWT
+from ._layers.multirate import MultirateCWT
+from ._layers.scalogram import Scalogram
+from ._layers.transform import operator_of
+from ._modes import on_cpu
+
+__all__ = ["coherence", "cross_power", "global_power", "lag1", "power"]
+
+_Layer = CWT | MultirateCWT | Scalogram | Coherence
+_Values = Tensor | ArrayLike
+_SPANS = 1000  # The surrogates hold the longest row this often, but they are never more pairs.
+
+
+@on_cpu
+def power(layer: _Layer, lag1: _Values, variance: _Values = 1, p: float = 0.95) -> Tensor:
+    """The level of one column's |W|^2, or of a `Scalogram`'s frame before `power` and `log`."""
+    _check_layer(layer)
+    if isinstance(layer, Scalogram) and layer.n_frames and not layer.signal_length:
+        raise ValueError(
+            f"n_frames={layer.n_frames} leaves the length of a frame open; pass signal_length too"
+        )
+    hop = operator_of(layer)[0].axis.sampling.hop
+    window = torch.hann_window(2 * hop, dtype=torch.float64) / hop if hop else torch.ones(1)
+    overlap = torch.fft.irfft(torch.fft.rfft(window.double(), 2 * len(window)).abs().square())
+    return _mean_power(layer, lag1, variance, p, overlap[: len(window)], 1)
+
+
+@on_cpu
+def global_power(
+    layer: _Layer, length: int, lag1: _Values, variance: _Values = 1, p: float = 0.95
+) -> Tensor:
+    """The level of the mean of |W|^2 over the columns of `length` samples."""
+    _check_layer(layer)
+    hop = max(layer.hop_length // layer.oversample, 1) if isinstance(layer, CWT) else 1
+    columns = math.ceil(_checks.count("length", length) / hop)
+    overlap = (columns - torch.arange(columns, dtype=torch.float64)) / columns**2
+    return _mean_power(layer, lag1, variance, p, overlap, hop)
+
+
+@on_cpu
+def cross_power(
+    layer: _Layer, lag1s: Sequence[_Values], variances: Sequence[_Values] = (1, 1), p: float = 0.95
+) -> Tensor:
+    """The level of |Wx conj(Wy)| for two independent noises."""
+    _check_layer(layer)
+    if isinstance(layer, Scalogram):
+        raise TypeError("layer is a Scalogram, which has no cross spectrum; pass a CWT")
+    p, product = _probability(p), torch.ones(())
+    for lag, variance in zip(_pair("lag1s", lag1s), _pair("variances", variances), strict=True):
+        rows = red_noise.autocovariances(layer, _correlation("lag1s", lag))
+        mean = torch.stack([c[..., 0].real for c in rows], -1)
+        product = product * mean * _variance("variances", variance)[..., None]
+    # The chance that the product of two unit Gaussians is larger than z, complex or real.
+    tail: Callable[[float], float] = (
+        (lambda z: 2 * z * special.k1(2 * z))
+        if operator_of(layer)[0].bank.analytic
+        else (lambda z: 1 - 2 / math.pi * special.iti0k0(z)[1])
+    )
+    return optimize.brentq(lambda z: tail(z) - (1 - p), 1e-300, 100) * product.sqrt()
+
+
+@on_cpu
+def coherence(
+    layer: Coherence,
+    length: int,
+    lag1s: Sequence[float],
+    generator: torch.Generator | None = None,
+    p: float = 0.95,
+    *,
+    surrogates: int | None = None,
+) -> Tensor:
+    """The level of the coherence, which is the squared size of the layer's output.
+
+    Args:
+        length: Of the signals, in samples.
+        generator: For the surrogates, which run on its device unless the layer has one.
+        surrogates: How many pairs. By default up to 1,000: fewer if the rows are short.
+    """
+    if not isinstance(layer, Coherence):
+        raise TypeError(f"layer={layer!r} does not say how to smooth; pass a Coherence")
+    length, p = _checks.count("length", length), _probability(p)
+    x, y = (_checks.number("lag1s", _correlation("lag1s", lag)) for lag in _pair("lag1s", lag1s))
+    if surrogates is None:
+        surrogates = math.ceil(_SPANS * min(operator_of(layer)[0].bank.longest / length, 1))
+    count = _checks.count("surrogates", surrogates)
+    return red_noise.coherence_levels(layer, length, (x, y), p, count, generator)
+
+
+def lag1(x: _Values) -> Tensor:
+    """Estimate the correlation at lag 1 along the last axis: (..., T) to (...).
+
+    With a1 and a2 the correlations at lags 1 and 2, it is (a1 + sqrt(a2)) / 2, as in Torrence and
+    Compo. Where a2 is too small to be told from 0, it is a1.
+    """
+    x = _checks.floating("x", x if isinstance(x, Tensor) else torch.tensor(np.array(x, float)))
+    if x.is_complex() or not x.ndim or x.shape[-1] < 3:
+        raise ValueError(
+            f"x is {x.dtype} of shape {tuple(x.shape)}; pass real signals of 3 samples or more"
+        )
+    if found := _checks.first_not_finite("x", x):
+        raise ValueError(f"{found}; fill them in")
+    x = x - x[..., :1]
+    x = (x := x - x.mean(-1, keepdim=True)) / unit_peak(x)
+    energy = x.square().sum(-1).clamp(min=1e-30)
+    first, second = ((x[..., lag:] * x[..., :-lag]).sum(-1) / energy for lag in (1, 2))
+    least = 3 / math.sqrt(x.shape[-1])
+    both = (first + first.sign() * second.clamp(min=least).sqrt()) / 2
+    return torch.where(torch.minimum(first.square(), second) > least, both, first)
+
+
+def _mean_power(
+    layer: _Layer, lag1: _Values, variance: _Values, p: float, overlap: Tensor, hop: int
+) -> Tensor:
+    """A weighted mean of power is nearly chi-squared, with the freedom that matches its variance.
+
+    `overlap` is the autocorrelation of the weights, at lags that are `hop` samples apart.
+    """
+    p, variance, levels = _probability(p), _variance("variance", variance), []
+    parts = 2 if operator_of(layer)[0].bank.analytic else 1
+    for covariance in red_noise.autocovariances(layer, _correlation("lag1", lag1)):
+        mean = covariance[..., 0].real.clamp(min=1e-300)
+        squares = (covariance[..., ::hop][..., : len(overlap)].abs() / mean[..., None]).square()
+        spread = 2 * squares @ overlap[: squares.shape[-1]] - overlap[0]
+        freedom = (parts / spread).clamp(min=parts).numpy()
+        levels.append(mean * torch.as_tensor(special.chdtri(freedom, 1 - p) / freedom))
+    return torch.stack(levels, -1) * variance[..., None]
+
+
+def _check_layer(layer: object) -> None:
+    if not isinstance(layer, _Layer):
+        raise TypeError(
+            f"layer={layer!r} has no known level; pass a CWT, a MultirateCWT or a Scalogram"
+        )
+
+
+def _probability(p: float) -> float:
+    if not 0 < (p := _checks.number("p", p)) < 1:
+        raise ValueError(
+            f"p={p:g} is not a probability; pass a value between 0 and 1, such as 0.95"
+        )
+    return p
+
+
+def _pair(name: str, values: Any) -> Sequence[Any]:
+    if not hasattr(values, "__len__") or getattr(values, "ndim", 1) == 0 or len(values) != 2:
+        raise ValueError(f"{name}={values!r} is not a pair; pass one value for x and one for y")
+    return values[0], values[1]
+
+
+def _numbers(name: str, values: Any) -> Tensor:
+    try:
+        return torch.as_tensor(values, dtype=torch.float64, device="cpu")
+    except (TypeError, ValueError):
+        raise TypeError(f"{name}={values!r} is not a number; pass a float or a tensor") from None
+
+
+def _correlation(name: str, values: Any) -> Tensor:
+    if not ((result := _numbers(name, values)).abs() < 1).all():
+        raise ValueError(
+            f"{name}={values!r} is not the correlation of a stationary noise; pass a value between "
+            "-1 and 1, such as significance.lag1(x)"
+        )
+    return result
+
+
+def _variance(name: str, values: Any) -> Tensor:
+    if not ((result := _numbers(name, values)).isfinite() & (result >= 0)).all():
+        raise ValueError(f"{name}={values!r} is not a variance; pass x.var(), which is 0 or more")
+    return result
