@@ -16,14 +16,14 @@ from matplotlib.figure import Figure
 
 import torchcwt
 
-from . import cases, coefficients, compiled, device
+from . import analysis, cases, coefficients, compiled, device
 from .coefficients import FLOOR, VARIANTS
 from .comparing import FCWT, OURS, Line
 from .timing import Timer
 from .workloads import MAIN, OTHERS, PRIME, SHORT
 
 _Times = dict[str, dict[str, float]]
-_PACKAGES = "torch", "fCWT", "ssqueezepy", "PyWavelets", "ptwt", "nnAudio", "kymatio"
+_PACKAGES = "torch", "fCWT", "ssqueezepy", "PyWavelets", "ptwt", "nnAudio", "kymatio", "pycwt"
 _START, _END = "<!-- results -->", "<!-- end of results -->"
 
 
@@ -54,6 +54,8 @@ def main() -> None:
             "![Time of each library over that of torchcwt](images/benchmark.png)",
             "## The audio workload, and long recordings",
             _lines(chain(cases.audio(timer), cases.long_recordings(timer))),
+            "## The analysis tools",
+            _lines(analysis.lines(timer)),
             "## Compiled",
             "Forward and backward on the audio workload, by Inductor with `dynamic=True`.",
             _lines(compiled.lines(timer)),

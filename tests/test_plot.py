@@ -3,7 +3,7 @@ import pytest
 import torch
 from matplotlib.figure import Figure
 
-from torchcwt import CWT, MultirateCWT, Scalogram, plot
+from torchcwt import CWT, Coherence, MultirateCWT, Scalogram, Synchrosqueezing, plot, significance
 
 from .helpers import BOTH
 
@@ -71,3 +71,36 @@ def test_units_and_a_short_frequency_axis():
     assert not any("10^" in label for label in labels)
     ax = plot.filter_bank(layer, frequency_unit="1/km", ax=Figure().subplots())
     assert ax.get_xlabel() == "frequency (1/km)"
+
+
+def burst(phase=0.0):
+    t = torch.arange(3000) / 100
+    return 10 * torch.cos(2 * torch.pi * 8 * t + phase) * torch.exp(-((t - 12) ** 2) / 2)
+
+
+@pytest.mark.parametrize("layer", [CWT(**ROWS), Scalogram(hop_length=10, log=True, **ROWS)])
+def test_the_contour_surrounds_what_is_significant(layer):
+    options = {"cone": False, "start": 1000, "ax": Figure().subplots()}
+    ax = plot.scalogram(layer, layer(burst()), significance=significance.power(layer, 0), **options)
+    (outline,) = ax.collections[1].get_paths()
+    assert outline.contains_point((1012, 8))
+    assert outline.get_extents().width < 6
+    with pytest.raises(ValueError, match="a level for each of the 17 wavelet rows"):
+        plot.scalogram(layer, layer(burst()), significance=torch.ones(19), **options)
+
+
+def test_the_squeezed_transform_has_its_ridges():
+    layer = Synchrosqueezing(**ROWS)
+    s = layer(burst().requires_grad_())
+    (line,) = plot.synchrosqueezing(layer, s, layer.ridges(s), ax=Figure().subplots()).lines
+    assert np.interp(12, *line.get_data()) == pytest.approx(8, abs=0.01)
+
+
+def test_the_arrows_point_up_where_x_leads_by_a_quarter():
+    layer, noise = Coherence(**ROWS), 0.1 * torch.randn(2, 3000)
+    c = layer(burst(torch.pi / 2) + noise[0], burst() + noise[1])
+    ax = plot.coherence(layer, c, significance=torch.full((17,), 0.99), ax=Figure().subplots())
+    mesh, _, arrows, *veils = ax.collections
+    assert (mesh.get_clim(), len(veils)) == ((0, 1), 2)
+    assert arrows.V.min() > 0.98
+    assert abs(arrows.X - 12).max() < 4

@@ -37,7 +37,7 @@ __all__ = ["coherence", "cross_power", "global_power", "lag1", "power"]
 
 _Layer = CWT | MultirateCWT | Scalogram | Coherence
 _Values = Tensor | ArrayLike
-_SPANS = 1000  # The surrogates hold the longest row this often, but they are never more pairs.
+_SPANS = 600  # The surrogates hold the longest row this often, but they are never more pairs.
 
 
 @on_cpu
@@ -103,7 +103,7 @@ def coherence(
     Args:
         length: Of the signals, in samples.
         generator: For the surrogates, which run on its device unless the layer has one.
-        surrogates: How many pairs. By default up to 1,000: fewer if the rows are short.
+        surrogates: How many pairs. By default up to 600: fewer if the rows are short.
     """
     if not isinstance(layer, Coherence):
         raise TypeError(f"layer={layer!r} does not say how to smooth; pass a Coherence")

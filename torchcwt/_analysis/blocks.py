@@ -33,20 +33,27 @@ def over_signals(function: Callable[..., Tensor], signals: Sequence[Tensor], row
 
 
 def over_blocks(
-    function: Callable[..., Tensor], blocks: Iterable[Any], dim: int, size: int
+    function: Callable[..., Tensor],
+    blocks: Iterable[Any],
+    dim: int,
+    size: int,
+    spare: Tensor | None = None,
 ) -> Tensor:
-    """Join the results for each tuple of tensors. Backward computes each block again."""
+    """`joined` results for each tuple of tensors. Backward computes each block again."""
 
     def run(block: Sequence[Tensor]) -> Tensor:
         if not differentiating(block) or transforming() or tracing():
             return function(*block)
         return checkpoint(function, *block, use_reentrant=False, preserve_rng_state=False)
 
-    return joined(map(run, blocks), dim, size)
+    return joined(map(run, blocks), dim, size, spare)
 
 
-def joined(pieces: Iterable[Tensor], dim: int, size: int) -> Tensor:
-    """`torch.cat` to a known size, holding one piece at a time unless autograd looks on."""
+def joined(pieces: Iterable[Tensor], dim: int, size: int, spare: Tensor | None = None) -> Tensor:
+    """`torch.cat` to a known size.
+
+    Unless autograd looks on, it holds one piece at a time, and writes them to any `spare` tensor.
+    """
     rest = iter(pieces)
     first = next(rest)
     if first.shape[dim] == size:
@@ -55,7 +62,7 @@ def joined(pieces: Iterable[Tensor], dim: int, size: int) -> Tensor:
         return torch.cat([first, *rest], dim)
     shape, start = list(first.shape), first.shape[dim]
     shape[dim] = size
-    result = first.new_empty(shape)
+    result = first.new_empty(shape) if spare is None else spare
     result.narrow(dim, 0, start).copy_(first)
     for piece in rest:
         result.narrow(dim, start, piece.shape[dim]).copy_(piece)

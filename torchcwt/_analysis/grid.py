@@ -20,7 +20,7 @@ class Grid(NamedTuple):
         omega: Its frequency, in radians per sample.
         height: Its filter's size there.
         deviation: That of its envelope.
-        weight: Complex. With these, the real parts of the rows add up to the signal in their band.
+        weight: Complex if the filters are. With these, the real parts of the rows add up to the signal in their band.
         order: The rows from low to high.
         rank: Each row's place in that order.
     """
@@ -35,7 +35,8 @@ class Grid(NamedTuple):
     def like(self, x: Tensor) -> "Grid":
         """In the precision of `x`, and on its device."""
         real = x.dtype.to_real()
-        dtypes = real, real, real, real.to_complex(), torch.int64, torch.int64
+        weight = real.to_complex() if self.weight.is_complex() else real
+        dtypes = real, real, real, weight, torch.int64, torch.int64
         return Grid(*(t.to(dtype).to(x.device) for t, dtype in zip(self, dtypes, strict=True)))
 
 
@@ -65,5 +66,5 @@ def _grid(bank: Bank, rows: Rows) -> Grid:
     logs, order = rows.centre.log().sort(stable=True)
     rank, padded = order.argsort(), torch.cat([logs[:1], logs, logs[-1:]])
     steps = (padded[2:] - padded[:-2])[rank] / 2
-    weight = 2 * steps / area if bank.count > 1 else 2 / rows.height + 0j
+    weight = 2 * steps / area if bank.count > 1 else 2 / rows.height
     return Grid(rows.centre, rows.height, deviation, weight, order, rank)

@@ -15,7 +15,7 @@ _CLEARED = 0.25  # Octaves on either side of a ridge that later ones find empty.
 _NEAR = 0.125  # Octaves on either side whose centroid refines a ridge.
 # Both a path's length in samples and the square of its slope depend on the rate, so the default
 # penalty is this times the square of the samples in a cycle.
-_STIFFNESS = 20.0
+_STIFFNESS = 50.0
 _STEPS_PER_CYCLE = 8  # Finer steps would only make the jump from row to row dearer.
 
 

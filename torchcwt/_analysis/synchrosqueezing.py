@@ -63,7 +63,7 @@ class Synchrosqueezing(PhaseLayer):
 
         Args:
             penalty: The cost of a jump of one octave between two samples, against that of the
-                negative log power of each. By default 20 times the square of the samples in a
+                negative log power of each. By default 50 times the square of the samples in a
                 cycle of the strongest row, which gives the same ridge at any sample rate.
         """
         s, frequencies = self._output(s), self.frequencies
@@ -98,12 +98,13 @@ class Synchrosqueezing(PhaseLayer):
 
     def _squeeze(self, x: Tensor) -> Tensor:
         grid, peak = grid_of(self).like(x), unit_peak(x)
-        rows, slopes = self._operator.transform(x / peak, self._state())[0][:, 1:-1], None
+        # A value that is not finite would have no row to go to. It spoils its signal by the weights.
+        scaled, scale = (x / peak).nan_to_num(0, 0, 0), peak + 0 * x.detach().abs().amax(-1, True)
+        (rows,), slopes = self._operator.transform(scaled, self._state()), None
         if self._slopes is not None:
-            (slopes,) = self._slopes.transform(x / peak, self._bank.values())
-        grid = grid._replace(weight=grid.weight * peak)
-        s = squeeze(rows, slopes, grid, self._log_step)
-        rest = x - s.real.sum(1)
+            (slopes,) = self._slopes.transform(scaled, self._bank.values())
+        s = squeeze(rows, slopes, grid._replace(weight=grid.weight * scale), self._log_step)
+        rest = x - s[:, 0].real
         low = self._low_pass.transform(rest, ())[0][:, -1].real
         s[:, 0], s[:, -1] = rest - low, low
         return s
@@ -116,13 +117,13 @@ class Synchrosqueezing(PhaseLayer):
 
     def _connect(self, bank: Bank) -> None:
         super()._connect(bank)
-        logs = np.sort(np.log(bank.design.centres))
+        logs = np.log(bank.design.centres)
         steps = np.diff(logs)
-        even = not bank.learn and len(steps) and np.ptp(steps) < 1e-9 * steps.min()
+        even = not bank.learn and len(steps) and np.ptp(steps) < 1e-9 * abs(steps).min()
         self._log_step = float(steps.mean()) if even else None
         self._slopes = isolated(self._operator.slopes) if self._design["order"] == 2 else None
         # The rows leave next to nothing in the middle of their band, so there the rest is split.
-        middle = min(math.exp((logs[0] + logs[-1]) / 2) / (2 * math.pi), 0.5)
+        middle = min(math.exp((logs.min() + logs.max()) / 2) / (2 * math.pi), 0.5)
         splitter = CWT(frequencies=[middle], boundary=self._design["boundary"])
         self._low_pass = operator_of(splitter)[0]
 

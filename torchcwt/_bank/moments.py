@@ -16,7 +16,7 @@ class Moments(NamedTuple):
     """One value for each wavelet row.
 
     Attributes:
-        area: The integral of its filter over log frequency. Complex.
+        area: The integral of its filter over log frequency.
         deviation: In samples, that of the Gaussian envelope that lasts as long as the row's own.
     """
 
@@ -35,7 +35,7 @@ def moments(design: Design, rows: Rows) -> Moments:
     below, above, distance = _around(design, rows, slice(None), omega)
     slopes = (above.abs() - below.abs()) / distance
     spread, energy = ((v.square() * omega * steps).sum(1) for v in (slopes, values.abs()))
-    return Moments((values * steps).sum(1) + 0j, (2 * spread / energy).sqrt())
+    return Moments((values * steps).sum(1), (2 * spread / energy).sqrt())
 
 
 class Slopes(Design):
