@@ -133,7 +133,7 @@ def from_magnitude(
         iterations: Steps of L-BFGS, each one forward and one backward pass.
 
     Example:
-        >>> layer, x = CWT(), torch.sin(torch.arange(2000.0) ** 2 / 4000)
+        >>> layer, x = CWT(), torch.sin(torch.arange(2000.0) ** 2 / 4000) * torch.hann_window(2000)
         >>> magnitude = layer(x).abs()
         >>> found = layer(from_magnitude(layer, magnitude)).abs()
         >>> bool((found - magnitude).norm() < 0.05 * magnitude.norm())

@@ -37,7 +37,7 @@ __all__ = ["coherence", "cross_power", "global_power", "lag1", "power"]
 
 _Layer = CWT | MultirateCWT | Scalogram | Coherence
 _Values = Tensor | ArrayLike
-_SPANS = 600  # The surrogates hold the longest row this often, but they are never more pairs.
+_SPANS, _MOST_PAIRS = 4000, 600  # By default the surrogates hold the longest row so often.
 
 
 @on_cpu
@@ -110,7 +110,9 @@ def coherence(
     length, p = _checks.count("length", length), _probability(p)
     x, y = (_checks.number("lag1s", _correlation("lag1s", lag)) for lag in _pair("lag1s", lag1s))
     if surrogates is None:
-        surrogates = math.ceil(_SPANS * min(operator_of(layer)[0].bank.longest / length, 1))
+        surrogates = min(
+            math.ceil(_SPANS * operator_of(layer)[0].bank.longest / length), _MOST_PAIRS
+        )
     count = _checks.count("surrogates", surrogates)
     return red_noise.coherence_levels(layer, length, (x, y), p, count, generator)
 

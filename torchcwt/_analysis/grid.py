@@ -20,7 +20,8 @@ class Grid(NamedTuple):
         omega: Its frequency, in radians per sample.
         height: Its filter's size there.
         deviation: That of its envelope.
-        weight: Complex if the filters are. With these, the real parts of the rows add up to the signal in their band.
+        weight: Complex if the filters are. With these, the rows' real parts add up to the signal
+            in their band.
         order: The rows from low to high.
         rank: Each row's place in that order.
     """

@@ -16,7 +16,8 @@ _IMPULSE = 1e-6  # Keeps the chirp rate finite at an impulse, which has none.
 def squeeze(rows: Tensor, slopes: Tensor | None, grid: Grid, log_step: float | None) -> Tensor:
     """The transform (batch, J + 2, T) of a signal whose peak is about 1, squeezed.
 
-    The first row becomes the sum of the others, and the last zeros. Unless autograd needs `rows`, it is overwritten.
+    The first row becomes the sum of the others, and the last zeros. Unless autograd needs `rows`,
+    it is overwritten.
 
     Args:
         slopes: For order 2, the transform by the filters' derivatives in frequency.

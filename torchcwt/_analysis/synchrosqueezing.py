@@ -98,7 +98,7 @@ class Synchrosqueezing(PhaseLayer):
 
     def _squeeze(self, x: Tensor) -> Tensor:
         grid, peak = grid_of(self).like(x), unit_peak(x)
-        # A value that is not finite would have no row to go to. It spoils its signal by the weights.
+        # A value that is not finite has no row to go to. It spoils its signal by the weights.
         scaled, scale = (x / peak).nan_to_num(0, 0, 0), peak + 0 * x.detach().abs().amax(-1, True)
         (rows,), slopes = self._operator.transform(scaled, self._state()), None
         if self._slopes is not None:
