@@ -4,12 +4,18 @@ model:
   omega0: 2.0
   n_scales: 20
   stft_window: 256
-  channels: 48
+  channels: 32
   learning_rate: 0.005
+  network: attention
+  muon: true
+  ceiling: 30.0
+  either_sign: true
 data:
   root: data
   batch_size: 16
   epoch_size: 2048
+  fold: 0
+  varied: true
 trainer:
   max_epochs: 12
   gradient_clip_val: 5.0

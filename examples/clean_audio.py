@@ -1,6 +1,7 @@
 """Remove steady noise from an audio file of any length: stream, shrink, stream back."""
 
 import argparse
+import math
 import signal
 import sys
 from collections.abc import Iterator
@@ -9,15 +10,19 @@ from pathlib import Path
 import numpy as np
 import soundfile
 import torch
-from torch import Tensor
+import torch.nn.functional as F
+from torch import Tensor, nn
 from tqdm import tqdm
 
 from torchcwt import CWT, ICWT, Morlet, Shrinkage
 
-from .common import files
-from .common.tables import InputError
+from .common import files, recordings
+from .common.text import InputError
 
 _BLOCK = 2**16
+_SILENT_RUN = 32  # Samples.
+_NO_NOISE = 1e-4  # Of the signal's level.
+_OCTAVE, _CLIFF = 8, 10  # Rows; and how much lower an empty band is, half an octave up.
 _WAV_BYTES = 2**32 - 2**20  # A plain WAV cannot be larger.
 
 
@@ -29,22 +34,70 @@ def cleaned_blocks(
     cwt = CWT(
         Morlet(12), sample_rate=rate, f_min=min(80, rate / 20), boundary="full", check_finite=True
     )
-    start = _read(source, _BLOCK if noise_seconds is None else max(round(noise_seconds * rate), 1))
-    if not start.shape[-1]:
-        raise InputError(f"{source.name} has no samples; give a recording that has some")
-    inside = (cwt.times(start.shape[-1]) >= 0) & (
-        cwt.times(start.shape[-1]) < start.shape[-1] / rate
-    )
-    shrinkage = Shrinkage(cwt, factor=strength).requires_grad_(False)
-    shrinkage.calibrate(cwt(start)[..., inside], per_row=noise_seconds is not None)
+    size = _BLOCK if noise_seconds is None else max(round(noise_seconds * rate), 1)
+    shrinkages = [
+        _calibrated(cwt, sound, strength, noise_seconds is not None, f"channel {i + 1}")
+        for i, sound in enumerate(_first_sound(source, size))
+    ]
+
+    def shrunk(c: Tensor) -> Tensor:
+        return torch.stack([shrink(own) for shrink, own in zip(shrinkages, c, strict=True)])
 
     analysis, synthesis = cwt.stream(), ICWT(cwt).stream()
-    block = start
-    while block.shape[-1]:
-        yield synthesis.push(shrinkage(analysis.push(block)))
-        block = _read(source, _BLOCK)
-    yield synthesis.push(shrinkage(analysis.flush()))
+    while (block := _read(source, _BLOCK)).shape[-1]:
+        yield synthesis.push(shrunk(analysis.push(block)))
+    yield synthesis.push(shrunk(analysis.flush()))
     yield synthesis.flush()
+
+
+def _first_sound(source: soundfile.SoundFile, size: int) -> list[Tensor]:
+    """For each channel, its first `size` samples that are not digital silence."""
+    if not source.frames:
+        raise InputError(f"{source.name} has no samples; give a recording that has some")
+    sounds = [torch.empty(0)] * source.channels
+    while min(map(len, sounds)) < size and (block := _read(source, _BLOCK)).shape[-1]:
+        # Silence is a run of equal samples, which need not be zeros.
+        moves = (block.diff(prepend=block[:, :1]) != 0).float()
+        alive = F.max_pool1d(moves, _SILENT_RUN + 1, 1, _SILENT_RUN // 2).bool()
+        sounds = [torch.cat([s, b[a]])[:size] for s, b, a in zip(sounds, block, alive, strict=True)]
+    source.seek(0)
+    return sounds
+
+
+def _calibrated(cwt: CWT, sound: Tensor, strength: float, alone: bool, name: str) -> nn.Module:
+    """What cleans one channel. `alone` says that `sound` is only noise."""
+    if not len(sound):
+        tqdm.write(f"{name}: found no noise, only digital silence, so it stays as it is")
+        return nn.Identity()
+    times = cwt.times(len(sound))
+    c = cwt(sound)[:, (times >= 0) & (times < len(sound) / cwt.sample_rate)]
+    shrinkage = Shrinkage(cwt, noise=1, factor=strength).requires_grad_(False)
+    white = shrinkage.thresholds
+    levels = shrinkage.calibrate(c, per_row=True).thresholds / white
+    noise, edge = _white_level(levels[1:-1], cwt.frequencies.float())
+    if noise < _NO_NOISE * sound.std():
+        tqdm.write(f"{name}: found no noise, so it stays as it is")
+        return nn.Identity()
+    if not alone:
+        shrinkage = Shrinkage(cwt, noise=noise, factor=strength).requires_grad_(False)
+    band = "" if edge == cwt.frequencies[0].float() else f" below {edge:.0f} Hz, and nothing above"
+    tqdm.write(f"{name}: noise at {20 * math.log10(noise):.0f} dBFS{band}")
+    return shrinkage
+
+
+def _white_level(levels: Tensor, hertz: Tensor) -> tuple[float, float]:
+    """The median over the band of each row's level as white noise, and the top of that band.
+
+    A file that was compressed or resampled has empty rows at the top, which do not count.
+    """
+    # Noise fills whole octaves, and a tone does not. The band ends where that floor drops away.
+    floors = levels.unfold(0, min(_OCTAVE, len(levels)), 1).amin(1)
+    cliffs = (
+        floors[_OCTAVE // 2 :] > _CLIFF * levels[: max(len(floors) - _OCTAVE // 2, 0)]
+    ).nonzero()
+    first = int(cliffs.max()) + _OCTAVE // 2 if len(cliffs) else 0
+    level = np.quantile(levels[first:], 0.5, weights=hertz[first:].numpy(), method="inverted_cdf")
+    return float(level), float(hertz[first])
 
 
 def _read(source: soundfile.SoundFile, frames: int) -> Tensor:
@@ -59,7 +112,7 @@ def main(argv: list[str] | None = None) -> None:
     parser.add_argument(
         "--noise-seconds",
         type=float,
-        help="this much of the start, up to 10 s, is noise alone; by default it is taken as white",
+        help="after any silence, so much (up to 10 s) is noise alone; by default it is white",
     )
     args = parser.parse_args(argv)
     files.check_output(args.output, args.input)
@@ -71,12 +124,13 @@ def main(argv: list[str] | None = None) -> None:
     if args.noise_seconds is not None and not 0 < args.noise_seconds <= 10:
         raise InputError(f"--noise-seconds {args.noise_seconds:g} is not valid; give 0 to 10")
 
-    with files.open_audio(args.input) as source, files.replacing(args.output) as partial:
+    with recordings.open_audio(args.input) as source, files.replacing(args.output) as partial:
         subtype = source.subtype if soundfile.check_format(kind, source.subtype) else None
         if subtype and not subtype.startswith(("PCM", "FLOAT", "DOUBLE")):
             subtype = None
         if kind == "WAV" and source.frames * source.channels * 8 > _WAV_BYTES:
             kind = "RF64"
+        print(f"read {args.input.name}: {source.channels} channel(s) at {source.samplerate} Hz")
         layout = source.samplerate, source.channels, subtype
         with (
             soundfile.SoundFile(partial, "w", *layout, format=kind) as sink,

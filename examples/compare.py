@@ -3,15 +3,12 @@
 import argparse
 import importlib
 import statistics
-import sys
 import time
 from collections import defaultdict
-from pathlib import Path
 
 import lightning
-from lightning.pytorch.cli import LightningCLI
 
-from .common import files
+from .common import files, training
 
 _EXAMPLES = {
     "digits": ("DigitClassifier", "SpokenDigits", "front_end", ["fixed", "learned", "mel"]),
@@ -20,6 +17,8 @@ _EXAMPLES = {
 
 
 class StepTimer(lightning.Callback):
+    """Keeps the time of each training step."""
+
     def __init__(self) -> None:
         self.seconds: list[float] = []
 
@@ -40,25 +39,17 @@ def main(argv: list[str] | None = None) -> None:
     parser.add_argument("--seeds", type=int, nargs="+", default=[0, 1, 2])
     parser.add_argument("--variants", nargs="+", help="by default all")
     args, rest = parser.parse_known_args(argv)
-    sys.argv = sys.argv[:1]  # LightningCLI would warn that it has two sources of options.
     model_name, data_name, option, variants = _EXAMPLES[args.example]
     model = getattr(importlib.import_module(f"examples.{args.example}.model"), model_name)
     data = getattr(importlib.import_module(f"examples.{args.example}.data"), data_name)
-    config = Path(__file__).parents[1] / "configs" / f"{args.example}.yaml"
 
     lines = []
     for variant in args.variants or variants:
         results = defaultdict(list)
         for seed in args.seeds:
-            chosen = [
-                f"--config={config}",
-                f"--model.{option}={variant}",
-                f"--seed_everything={seed}",
-            ]
+            chosen = [f"--model.{option}={variant}", f"--seed_everything={seed}", *rest]
             timer, start = StepTimer(), time.perf_counter()
-            cli = LightningCLI(
-                model, data, run=False, args=chosen + rest, trainer_defaults={"callbacks": [timer]}
-            )
+            cli = training.configured(model, data, args.example, chosen, callbacks=[timer])
             cli.trainer.fit(cli.model, cli.datamodule)
             results["ms per step"].append(1e3 * statistics.median(timer.seconds))
             results["seconds to train"].append(time.perf_counter() - start)

@@ -10,8 +10,8 @@ from matplotlib.figure import Figure
 
 from torchcwt import CWT, ICWT, backend, plot
 
-from .common import files
-from .common.tables import InputError
+from .common import files, recordings
+from .common.text import InputError
 
 _MOST_SAMPLES = 2**20  # Unless asked for more: each takes 500 bytes of coefficients.
 
@@ -19,16 +19,16 @@ _MOST_SAMPLES = 2**20  # Unless asked for more: each takes 500 bytes of coeffici
 def main(argv: list[str] | None = None) -> None:
     parser = argparse.ArgumentParser(prog="python -m examples.demo", description=__doc__)
     parser.add_argument(
-        "file", type=Path, nargs="?", help="audio, .npy, CSV or WFDB; by default an ECG"
+        "file", type=Path, nargs="?", help="audio, CSV, .npy, .mat, EDF or WFDB; by default an ECG"
     )
-    parser.add_argument("--sample-rate", type=float, help="in Hz, for a file that does not say")
-    parser.add_argument("--channel", type=int, default=0)
+    recordings.add_options(parser)
+    parser.add_argument("--channel", type=int, default=0, help="among the signals, from 0")
     parser.add_argument("--seconds", type=float, help="use only the start")
     parser.add_argument("--wavelet", default="morlet")
     parser.add_argument("--output", type=Path, default=Path("outputs/demo.png"))
     args = parser.parse_args(argv)
     files.check_output(args.output, args.file)
-    title, samples, rate = _load(args)
+    title, samples, rate, unit = _load(args)
 
     x = torch.from_numpy(samples).float()
     cwt = CWT(args.wavelet, sample_rate=rate, signal_length=len(x))
@@ -42,7 +42,7 @@ def main(argv: list[str] | None = None) -> None:
 
     left = y.double() - x
     error = float(left.norm() / x.double().norm().clamp(min=1e-300))
-    print(f"{title}: {len(x)} samples at {rate:g} Hz, {len(coefficients)} rows")
+    print(f"{title}: {len(x)} samples, {len(coefficients)} rows")
     print(f"forward {1e3 * (middle - start):.1f} ms, inverse {1e3 * (end - middle):.1f} ms")
     print(f"backend: {backend()}")
     print(f"relative error of the round trip in float32: {error:.1e}")
@@ -52,12 +52,12 @@ def main(argv: list[str] | None = None) -> None:
     # Of the ECG, enough to see single beats, and the margin that the cone takes at the right.
     shown = round(15 * rate) if args.file is None else len(x)
     plot.scalogram(cwt, coefficients[:, :shown], ax=centre)
-    unit = "mV" if args.file is None else "amplitude"
     top.plot(cwt.times(len(x))[:shown], x[:shown], lw=0.7)
     top.set_title(title, parse_math=False)
-    top.set_ylabel(f"signal ({unit})")
+    top.set_ylabel(f"signal ({unit})", parse_math=False)
     bottom.plot(cwt.times(len(x))[:shown], left[:shown], lw=0.5, color="C3")
-    bottom.set(ylabel=f"left over ({unit})", xlabel=centre.get_xlabel())
+    bottom.set_ylabel(f"left over ({unit})", parse_math=False)
+    bottom.set_xlabel(centre.get_xlabel())
     bottom.set_title(f"inverse minus signal: relative error {error:.1e}", fontsize="medium")
     centre.set_xlabel("")
     if shown < len(x):
@@ -67,26 +67,32 @@ def main(argv: list[str] | None = None) -> None:
     print(f"wrote {args.output}")
 
 
-def _load(args: argparse.Namespace) -> tuple[str, np.ndarray, float]:
-    rate: float | None
+def _load(args: argparse.Namespace) -> tuple[str, np.ndarray, float, str]:
+    """The title, the samples, their rate and their unit."""
+    recording, unit = None, "mV"
     if args.file is None:
         from sleepecg import get_toy_ecg
 
         ecg, rate = get_toy_ecg()
-        title, channels = "ECG, MIT-BIH record 208", ecg[None]
+        title, channels = f"ECG, MIT-BIH record 208 at {rate} Hz", ecg[None]
     else:
-        title, (channels, rate) = args.file.name, files.read_signal(args.file, args.sample_rate)
-    rate = rate or 1.0
+        recording = recordings.read_recording(args.file, recordings.wishes_of(args))
+        title, channels, rate = args.file.name, recording.samples, recording.rate or 1.0
     if not 0 <= args.channel < len(channels):
         raise InputError(
             f"--channel {args.channel} is not in {title}; use 0 to {len(channels) - 1}"
         )
+    if recording is not None:
+        unit = recording.unit(args.channel) or "amplitude"
+        print(recording.describe([args.channel]))
+        if recording.rate is None:
+            print("assuming 1 Hz, so time is in samples; --sample-rate gives the true rate")
     if args.seconds is not None and not 1 <= args.seconds * rate < np.inf:
         raise InputError(f"--seconds {args.seconds:g} leaves no samples; give a longer time")
     count = _MOST_SAMPLES if args.seconds is None else round(args.seconds * rate)
     if args.seconds is None and channels.shape[1] > count:
         print(f"using the first {count / rate:.0f} s; --seconds asks for more")
-    return title, channels[args.channel, :count], rate
+    return title, channels[args.channel, :count], rate, unit
 
 
 if __name__ == "__main__":

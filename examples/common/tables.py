@@ -1,120 +1,193 @@
-"""Columns of numbers, as people and spreadsheets save them."""
+"""Columns of numbers and times, as people and programs save them."""
 
-import codecs
-import csv
+import io
 import re
-import unicodedata
-from collections import Counter
+import warnings
+from dataclasses import dataclass, field
 from pathlib import Path
-from typing import NamedTuple
+from typing import Literal
 
 import numpy as np
+import pandas as pd
 
-_NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([ed][-+]?\d+)?", re.IGNORECASE)
-_GAP = re.compile(r"[-+]?(nan|inf|infinity|n/?a|null|#n/a|#[a-z/0]+[!?])", re.IGNORECASE)
-_COMMENT = ("#", "%", "//", "!")
-_AXIS = re.compile(r"time|period|freq", re.IGNORECASE)
+from .layout import CLOCK, NUMBER, SPACES, Layout, cells_of, find_layout, is_comment
+from .text import InputError, folded, read_lines
 
-
-class InputError(ValueError):
-    """Something is wrong with a file or an option, and the message says what to do."""
+_DAY = 86_400
 
 
-class Table(NamedTuple):
-    header: str  # All the text above the numbers.
-    values: np.ndarray  # (rows, columns), with time or period first if the header tells.
+@dataclass(frozen=True)
+class Column:
+    """One column of numbers, or of dates or clock times in seconds from the first.
 
+    Attributes:
+        number: Its place in the file, from 1.
+        unit: What the file says apart from the name, as in a row of units.
+        values: NaN where a cell is empty or is no number.
+        cells: As they were written, if the file is text. Their index is the line's number.
+    """
 
-def read_lines(path: Path) -> list[str]:
-    data = path.read_bytes()
-    if data.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
-        encoding = "utf-32"
-    elif data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        encoding = "utf-16"
-    elif b"\0" in data[:2]:
-        encoding = "utf-16-be" if data[0] == 0 else "utf-16-le"
-    else:
-        encoding = "utf-8-sig"
-    try:
-        text = data.decode(encoding)
-    except UnicodeDecodeError:  # Numbers read the same in every code page.
-        text = data.decode("cp1252", errors="replace")
-    if "\0" in text:
-        raise InputError(f"{path} is not a text file; export it as CSV")
-    plain = {0x2212: "-", 0x1A: None, 0xFEFF: None}
-    return re.split(r"\r\n|\r|\n", unicodedata.normalize("NFKC", text).translate(plain))
+    number: int
+    name: str
+    values: np.ndarray
+    unit: str = ""
+    kind: Literal["number", "clock", "date"] = "number"
+    cells: pd.Series | None = None
 
+    @property
+    def header(self) -> str:
+        return f"{self.name} ({self.unit.strip('()[]')})" if self.unit else self.name
 
-def read_table(path: Path) -> Table:
-    """Read numbers separated by semicolons, tabs, commas, bars or spaces, below any header."""
-    lines = read_lines(path)
-    probe = lines[:: max(1, len(lines) // 200)]
-    separator = max(";\t,| ", key=lambda s: sum(len(_numbers(line, s) or ()) for line in probe))
-    rows = [_numbers(line, separator) for line in lines]
-    widths = Counter(len(row) for row in rows if row)
-    if not widths:
-        raise InputError(f"{path} has no line of numbers alone; save it without columns of text")
-    width = widths.most_common(1)[0][0]
-    first = next(i for i, row in enumerate(rows) if row and len(row) == width)
-    if first and width > 1 and _is_damaged(lines[first - 1], separator, width):
-        first -= 1
-    for number, (line, row) in enumerate(zip(lines[first:], rows[first:], strict=True), first + 1):
-        if row != [] and len(row or ()) != width:
+    @property
+    def label(self) -> str:
+        return repr(self.header) if self.name else f"column {self.number}"
+
+    def place(self, row: int) -> str:
+        return f"sample {row}" if self.cells is None else f"line {self.cells.index[row]}"
+
+    def complete(self, path: Path) -> np.ndarray:
+        """The values, which must have no gap."""
+        if len(gaps := np.flatnonzero(~np.isfinite(self.values))):
+            cell = self.values[gaps[0]] if self.cells is None else repr(self.cells.iloc[gaps[0]])
             raise InputError(
-                f"{path}, line {number}: {line.strip()[:60]!r} is not {width} number(s) like the "
-                "other lines; correct or remove it"
+                f"{path}, {self.place(gaps[0])}: {self.label} is {cell}, the first of {len(gaps)} "
+                "values that are missing or not finite; fill the gap, or cut the record there"
             )
-    values = np.array([row for row in rows[first:] if row])
-    if not np.isfinite(values).all():
-        raise InputError(f"{path} has a number too large to be a measurement; correct it")
-    names = _cells("\n".join(lines[:first]).strip().rpartition("\n")[2], separator)
-    if len(names) == width == 2 and _AXIS.match(names[1]) and not _AXIS.search(names[0]):
-        values = values[:, ::-1]
-    return Table("\n".join(lines[:first]), values)
+        return self.values
 
 
-def even_step(path: Path, times: np.ndarray) -> float:
-    """The step of a column of times, which may have been rounded."""
-    step = (times[-1] - times[0]) / max(len(times) - 1, 1)
-    deviation = np.abs(times - times[0] - step * np.arange(len(times)))
-    if step <= 0 or deviation.max() > 0.25 * step:
-        worst = np.abs(np.diff(times, prepend=times[0] - step) - step).argmax()
+@dataclass(frozen=True)
+class Table:
+    """The columns of a file that are not text.
+
+    Attributes:
+        remarks: The lines above them, other than their names and units.
+        notes: What was decided about the file, to be shown to the user.
+    """
+
+    path: Path
+    columns: list[Column]
+    remarks: list[str] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
+
+    def find(self, wish: str, option: str) -> Column:
+        """The column of this name, with or without its unit, or else of this number."""
+        for key in (
+            lambda c: folded(c.name),
+            lambda c: folded(re.sub(r"[(\[].*", "", c.name)),
+            lambda c: str(c.number),
+        ):
+            if len(found := [c for c in self.columns if key(c) == folded(wish)]) == 1:
+                return found[0]
         raise InputError(
-            f"{path}: the first column must be times in even steps, but it breaks them at "
-            f"{times[worst]:g} (row {worst + 1}); resample the record, or fill in the gap"
+            f"{option} {wish} is not one column of {self.path}; give a name or a number of these: "
+            + ", ".join(f"{c.number} {c.name!r}".removesuffix(" ''") for c in self.columns)
         )
-    return float(f"{step:.9g}")
 
 
-def _is_damaged(line: str, separator: str, width: int) -> bool:
-    """Whether the line above the numbers is a row with a bad cell, rather than a heading."""
-    cells = _cells(line, separator)
-    if _numbers(line, separator) == []:
-        return False
-    if len(cells) != width:
-        return separator != " " and separator in line and bool(_numbers(line, separator))
-    numbers = [bool(_numbers(cell, ";")) for cell in cells]
-    like_data = _GAP.fullmatch(cells[0]) or _NUMBER.fullmatch(cells[0].split()[-1])
-    return numbers[0] or (any(numbers) and bool(like_data))
+def read_table(path: Path, decimal: str | None = None, skip_lines: int | None = None) -> Table:
+    """Read cells that are separated by semicolons, tabs, bars, commas or spaces."""
+    lines = read_lines(path)
+    if skip_lines is not None and not 0 <= skip_lines < len(lines):
+        raise InputError(f"--skip-lines {skip_lines} is not valid; give 0 to {len(lines) - 1}")
+    layout = find_layout(path, lines, decimal, skip_lines)
+    cells, columns, notes = _cells(path, lines, layout), [], []
+    points = any(
+        cells[i].str.contains(r"\.\d").any() for i, k in enumerate(layout.kinds) if k == "number"
+    )
+    for i, (kind, name, unit) in enumerate(
+        zip(layout.kinds, layout.names, layout.units, strict=True)
+    ):
+        if kind == "number":
+            commas = decimal == "," if decimal else _has_commas(cells[i], points)
+            columns.append(Column(i + 1, name, _numbers(cells[i], commas), unit, cells=cells[i]))
+            notes += ["decimal commas"] * (commas and "decimal commas" not in notes)
+        elif kind == "time":
+            columns.append(_times(i + 1, name, cells[i]))
+    if layout.first:
+        notes.append(f"numbers from line {layout.first + 1}")
+    return Table(path, columns, layout.remarks, notes)
 
 
-def _cells(line: str, separator: str) -> list[str]:
-    if separator == " ":
-        return [cell.strip('"') for cell in line.split()]
+def _cells(path: Path, lines: list[str], layout: Layout) -> pd.DataFrame:
+    """Strings, by line number. Empty lines stay as gaps wherever they could be samples."""
+    kept = {n: line for n, line in enumerate(lines, 1) if n > layout.first and not is_comment(line)}
+    filled = [n for n, line in kept.items() if line.strip(' \t,;|"')]
+    width, separator = len(layout.kinds), layout.separator
+    spaced_out = len(filled) > 2 and set(np.diff(filled).tolist()) == {2}
+    kept = {
+        n: line
+        for n, line in kept.items()
+        if filled[0] <= n <= filled[-1] or (n < filled[0] and line.strip())
+    }
+    if width > 1 or spaced_out:
+        kept = {n: line for n, line in kept.items() if line.strip(" ")}
+    if separator == SPACES:
+        separator, kept = "\t", {n: "\t".join(cells_of(line, SPACES)) for n, line in kept.items()}
+    most = max(line.count(separator) for line in kept.values()) + 1
     try:
-        cells = [
-            c.strip() for c in next(csv.reader([line], delimiter=separator, skipinitialspace=True))
-        ]
-    except csv.Error:
-        return [line]
-    return [cell for cell in cells if cell]
+        cells = pd.read_csv(
+            io.StringIO("\n".join(kept.values()) + "\n"),
+            sep=separator,
+            names=range(max(most, width)),
+            dtype=str,
+            keep_default_na=False,
+            skip_blank_lines=False,
+            skipinitialspace=True,
+        ).set_axis(list(kept))
+    except ValueError:
+        raise InputError(f"{path} has a quotation mark that is never closed; remove it") from None
+    cells = cells.fillna("").apply(lambda column: column.str.strip(" \t'"))
+    # Text after the last column is a remark, but a number there means that the row has slipped.
+    for _, column in cells.iloc[:, width:].items():
+        if len(slipped := column.index[column.str.fullmatch(NUMBER)]):
+            raise InputError(
+                f"{path}, line {slipped[0]}: {lines[slipped[0] - 1].strip()[:60]!r} has more than "
+                f"the {width} cell(s) of the other lines; correct it, or give --skip-lines"
+            )
+    return cells
 
 
-def _numbers(line: str, separator: str) -> list[float] | None:
-    """The line's numbers: none for a blank line or a comment, and None if it has other text."""
-    if line.lstrip().startswith(_COMMENT) and not _GAP.match(line.lstrip()):
-        return []
-    cells = [cell.replace(",", ".") for cell in _cells(line, separator)]
-    if not all(_NUMBER.fullmatch(cell) for cell in cells):
-        return None
-    return [float(cell.lower().replace("d", "e")) for cell in cells]
+def _has_commas(cells: pd.Series, points: bool) -> bool:
+    """Whether its commas are decimal. Beside decimal `points`, 1,234 has one between thousands."""
+    marked = cells[cells.str.fullmatch(NUMBER) & cells.str.contains(",")]
+    grouped = marked.str.fullmatch(r"[-+]?[1-9]\d{0,2}(,\d{3})+(\.\d*)?").all()
+    return len(marked) > 0 and not (grouped and (points or (marked.str.count(",") > 1).any()))
+
+
+def _numbers(cells: pd.Series, commas: bool) -> np.ndarray:
+    mark = r"\." if commas else ","
+    plain = cells.str.replace(rf"(?<=\d){mark}(?=\d{{3}}(?!\d))", "", regex=True)
+    if commas:  # Any point that is left makes the cell a gap, rather than another number.
+        plain = (
+            plain.mask(cells.str.match(r"[-+]?0\."), "").str.replace(".", "?").str.replace(",", ".")
+        )
+    plain = plain.where(plain.str.fullmatch(r"[-+]?(\d+\.?\d*|\.\d+)([eEdD][-+]?\d+)?"), "nan")
+    return plain.str.replace("[dD]", "e", regex=True).to_numpy(object).astype(float)
+
+
+def _times(number: int, name: str, cells: pd.Series) -> Column:
+    text = cells.str.replace(r"(?<=:\d\d),", ".", regex=True)
+    if text.str.fullmatch(CLOCK).mean() > 0.5:
+        text = text.str.strip("[]")
+        full = text.where(
+            text.str.count(":") == 2, ("0:" + text).where(text.str.contains(r"\."), text + ":00")
+        )
+        seconds = pd.to_timedelta(full, errors="coerce").dt.total_seconds().to_numpy()
+        midnights = np.cumsum(np.diff(seconds, prepend=0) < -_DAY / 2)
+        return Column(number, name, seconds + _DAY * midnights - seconds[0], "", "clock", cells)
+
+    def parsed(**options: object) -> np.ndarray:
+        with warnings.catch_warnings(action="ignore"):
+            moments = pd.to_datetime(text, errors="coerce", utc=True, **options)
+        return (moments - moments.iloc[0]).dt.total_seconds().to_numpy()
+
+    # Of day and month, the order that reads every row and takes the evenest steps.
+    ways = (
+        [{"format": "ISO8601"}] if re.match(r"\d{4}-", text.iloc[0]) else [{}, {"dayfirst": True}]
+    )
+    seconds = min(
+        (parsed(**way) for way in ways),
+        key=lambda s: (np.isnan(s).sum(), np.ptp(np.nan_to_num(np.diff(s, prepend=0)))),
+    )
+    return Column(number, name, seconds, "", "clock" if ":" in text.iloc[0] else "date", cells)

@@ -1,7 +1,8 @@
 """The command line and the optimiser schedule of the training examples."""
 
 import sys
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
+from pathlib import Path
 from typing import Any
 
 import lightning
@@ -10,7 +11,7 @@ from lightning.pytorch.cli import LightningCLI
 from lightning.pytorch.utilities.types import OptimizerLRScheduler
 
 from .download import DownloadError
-from .tables import InputError
+from .text import InputError
 
 
 def main(model: type[lightning.LightningModule], data: type[lightning.LightningDataModule]) -> None:
@@ -20,9 +21,23 @@ def main(model: type[lightning.LightningModule], data: type[lightning.LightningD
         sys.exit(f"error: {error}")
 
 
-def one_cycle(trainer: lightning.Trainer, groups: Iterable[dict[str, Any]]) -> OptimizerLRScheduler:
-    """AdamW, with each group's rate rising to its `lr` and falling to zero over the whole run."""
-    optimiser = torch.optim.AdamW([group for group in groups if group["params"]])
+def configured(
+    model: Any, data: Any, name: str, options: list[str], **trainer: Any
+) -> LightningCLI:
+    """An example as its config and these options make it, for a script to run."""
+    sys.argv = sys.argv[:1]  # LightningCLI would warn that it has two sources of options.
+    config = Path(__file__).parents[2] / "configs" / f"{name}.yaml"
+    arguments = [f"--config={config}", *options]
+    return LightningCLI(model, data, run=False, args=arguments, trainer_defaults=trainer)
+
+
+def one_cycle(
+    trainer: lightning.Trainer,
+    groups: Iterable[dict[str, Any]],
+    kind: Callable[..., torch.optim.Optimizer] = torch.optim.AdamW,
+) -> OptimizerLRScheduler:
+    """An optimiser whose rates rise to each group's `lr`, and fall to zero over the whole run."""
+    optimiser = kind([group for group in groups if group["params"]])
     steps = max(int(trainer.estimated_stepping_batches), 1)
 
     # Unlike OneCycleLR, this stores no length, so a run can be resumed for more epochs.

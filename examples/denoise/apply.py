@@ -6,13 +6,15 @@ from fractions import Fraction
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import soundfile
 import torch
 from matplotlib.figure import Figure
 from scipy import signal
 
-from ..common import files
-from ..common.tables import InputError
+from ..common import files, recordings
+from ..common.sampling import time_column
+from ..common.text import InputError
 from .data import SAMPLE_RATE, WINDOW
 from .model import Denoiser
 
@@ -44,11 +46,22 @@ def clean(model: Denoiser, noisy: np.ndarray, rate: float) -> np.ndarray:
     return signal.resample_poly(joined.double().numpy(), down, up, padtype="line")[: len(noisy)]
 
 
+def _frame(
+    recording: recordings.Recording, cleaned: np.ndarray, elapsed: np.ndarray
+) -> pd.DataFrame:
+    """The cleaned channels under the input's names, and beside the input's times."""
+    name, times = time_column(recording.sampling, elapsed, recording.began)
+    names = [c.name or f"channel {i}" for i, c in enumerate(recording.sampling.signals)]
+    frame = pd.DataFrame(cleaned.T, columns=names)
+    frame.insert(0, name, times, allow_duplicates=True)
+    return frame
+
+
 def main(argv: list[str] | None = None) -> None:
     parser = argparse.ArgumentParser(prog="python -m examples.denoise.apply", description=__doc__)
     parser.add_argument("checkpoint", type=Path)
-    parser.add_argument("recording", type=Path, help="WFDB (.hea), CSV, .npy or audio")
-    parser.add_argument("--sample-rate", type=float, help="in Hz, for a file that does not say")
+    parser.add_argument("recording", type=Path, help="WFDB (.hea), CSV, .npy, .mat, EDF or audio")
+    recordings.add_options(parser)
     parser.add_argument(
         "--output", type=Path, default=Path("outputs/cleaned.csv"), help="|".join(_FORMATS)
     )
@@ -56,11 +69,13 @@ def main(argv: list[str] | None = None) -> None:
     if args.output.suffix.lower() not in _FORMATS:
         raise InputError(f"--output {args.output} has no known format; end it in one of {_FORMATS}")
     files.check_output(args.output, args.recording, args.checkpoint)
-    noisy, rate = files.read_signal(args.recording, args.sample_rate)
+    recording = recordings.read_recording(args.recording, recordings.wishes_of(args))
+    noisy, rate = recording.samples, recording.rate
+    print(recording.describe())
     if rate is None or not 50 <= rate <= 1e5 or noisy.shape[1] < rate:
         raise InputError(
             f"{args.recording} has {noisy.shape[1]} samples at a rate of {rate}; give a second or "
-            "more at 50 Hz or more, with times in seconds or with --sample-rate"
+            "more at 50 Hz or more, with --sample-rate or --time-unit if the rate is wrong"
         )
     model = load(args.checkpoint)
     cleaned = np.stack([clean(model, channel, rate) for channel in noisy])
@@ -70,10 +85,7 @@ def main(argv: list[str] | None = None) -> None:
         if partial.suffix.lower() == ".wav":
             soundfile.write(partial, cleaned.T, round(rate), "FLOAT")
         elif partial.suffix.lower() == ".csv":
-            header = ",".join(["time", *(f"channel {i}" for i in range(len(cleaned)))])
-            np.savetxt(
-                partial, np.vstack([times, cleaned]).T, "%.10g", ",", header=header, comments=""
-            )
+            _frame(recording, cleaned, times).to_csv(partial, index=False, float_format="%.10g")
         else:
             with partial.open("wb") as file:
                 np.save(file, cleaned[0] if len(cleaned) == 1 else cleaned)

@@ -3,38 +3,49 @@
 Moody and Mark 2001; Moody, Muldrow and Mark 1984; Goldberger et al. 2000.
 """
 
+from dataclasses import dataclass
+from itertools import chain
 from pathlib import Path
+from typing import Literal
 
 import lightning
 import numpy as np
 import torch
 from scipy import signal
 from torch import Tensor
-from torch.utils.data import DataLoader, Dataset
+from torch.utils.data import DataLoader, Dataset, default_collate
 
 from ..common.download import download
 from ..common.files import read_signal
-from ..common.tables import InputError
+from ..common.text import InputError
 
 SAMPLE_RATE = 360
 WINDOW = 2048
 TRAINING, TESTING = ("100", "105", "106", "108", "116"), ("119", "123")
+# Each has a noisy record (104, 105, 108) and one of lead V5. The two paced ones are apart.
+FOLDS = ("100", "104", "116"), ("102", "108", "119"), ("105", "106", "114", "123")
 NOISES = "bw", "em", "ma"
-# The records of each split, and the parts of their length and of the noise's that it uses.
+NOISY = 0.0, 6.0  # The range of the input's SNR, in decibels.
+# The parts of the records' length and of the noise's that each split uses.
 _SPLITS = {
-    "train": (TRAINING, (0.0, 0.85), (0.0, 0.6)),
-    "validation": (TRAINING, (0.85, 1.0), (0.6, 0.75)),
-    "test": (TESTING, (0.0, 1.0), (0.75, 1.0)),
+    "train": ((0.0, 0.85), (0.0, 0.6)),
+    "validation": ((0.85, 1.0), (0.6, 0.75)),
+    "test": ((0.0, 1.0), (0.75, 1.0)),
 }
+_GAIN, _PHASE = 0.3, 0.5  # The deviations of a random filter, in nepers and radians.
+_QUIET_SHARE, _QUIET = 0.15, (6.0, 40.0)  # So many varied windows have an SNR in this range.
 
 
+@dataclass
 class Mixtures(Dataset[tuple[Tensor, Tensor]]):
     """(noisy, clean) windows. With a seed they are the same every time, and otherwise ever new."""
 
-    def __init__(
-        self, ecgs: list[np.ndarray], noises: list[np.ndarray], size: int, seed: int | None
-    ) -> None:
-        self.ecgs, self.noises, self.size, self.seed = ecgs, noises, size, seed
+    ecgs: list[np.ndarray]
+    noises: list[np.ndarray]
+    size: int
+    seed: int | None
+    varied: bool = False
+    decibels: tuple[float, float] = NOISY
 
     def __len__(self) -> int:
         return self.size
@@ -49,13 +60,30 @@ class Mixtures(Dataset[tuple[Tensor, Tensor]]):
             piece = np.interp(np.arange(WINDOW) * stretch, np.arange(span), piece)
             return piece - piece.mean()
 
-        # Five hearts are few, so training also sees them faster and slower.
+        # The hearts are few, so training also sees them faster and slower.
         stretch = np.exp(rng.uniform(-0.35, 0.25)) if self.seed is None else 1.0
         clean = window(self.ecgs[index % len(self.ecgs)], stretch)
         kinds = np.stack([window(noise) for noise in self.noises])
         noise = rng.uniform(-1, 1, len(kinds)) @ (kinds / (kinds.std(1, keepdims=True) + 1e-9))
-        noise *= clean.std() / (noise.std() + 1e-9) * 10 ** (-rng.uniform(0, 6) / 20)
+        decibels = rng.uniform(*self.decibels)
+        if self.varied:
+            clean = _another_lead(clean, rng)
+            decibels = rng.uniform(*_QUIET) if rng.random() < _QUIET_SHARE else decibels
+        noise *= clean.std() / (noise.std() + 1e-9) * 10 ** (-decibels / 20)
         return torch.from_numpy(clean + noise).float(), torch.from_numpy(clean).float()
+
+    def stacked(self) -> tuple[Tensor, Tensor]:
+        return default_collate([self[i] for i in range(self.size)])
+
+
+def _another_lead(ecg: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """With a random sign, and a gain and a phase that change smoothly over log frequency."""
+    octaves = np.log2(np.fft.rfftfreq(2 * len(ecg), 1 / SAMPLE_RATE).clip(0.5))
+    knots = np.linspace(-1, 7, 5)
+    gain, phase = (np.interp(octaves, knots, rng.normal(0, size, 5)) for size in (_GAIN, _PHASE))
+    spectrum = np.fft.rfft(np.append(ecg, ecg[::-1])) * np.exp(gain + 1j * phase)
+    changed = rng.choice([-1, 1]) * np.fft.irfft(spectrum)[: len(ecg)]
+    return changed - changed.mean()
 
 
 class NoisyECG(lightning.LightningDataModule):
@@ -66,6 +94,9 @@ class NoisyECG(lightning.LightningDataModule):
         batch_size: Windows per step.
         epoch_size: Windows per epoch, and in the test set. A quarter as many validate.
         url: Where missing records are fetched from.
+        fold: 0, 1 or 2: test on that third of ten hearts, and train on the others. Without it,
+            five hearts train and two test.
+        varied: Also train on other leads, made up by random filters, and on little noise.
     """
 
     def __init__(
@@ -74,23 +105,31 @@ class NoisyECG(lightning.LightningDataModule):
         batch_size: int = 16,
         epoch_size: int = 2048,
         url: str = "https://physionet.org/files",
+        fold: Literal[0, 1, 2] | None = None,
+        varied: bool = False,
     ) -> None:
         super().__init__()
+        self.varied, self.training, self.testing = varied, [*TRAINING], [*TESTING]
+        if fold is not None:
+            self.testing = [*FOLDS[fold]]
+            self.training = sorted({*chain(*FOLDS)} - {*self.testing})
         self.root, self.url = Path(root).expanduser(), url
         self.batch_size, self.epoch_size = batch_size, epoch_size
 
     def prepare_data(self) -> None:
-        for database, records in ("mitdb", TRAINING + TESTING), ("nstdb", NOISES):
+        for database, records in ("mitdb", self.training + self.testing), ("nstdb", NOISES):
             for name in (f"{record}.{suffix}" for record in records for suffix in ("dat", "hea")):
                 if not (self.root / database / name).exists():
                     download(f"{self.url}/{database}/1.0.0/{name}", self.root / database / name)
 
     def mixtures(self, split: str, size: int, seed: int | None) -> Mixtures:
-        records, ecg_part, noise_part = _SPLITS[split]
+        records = self.testing if split == "test" else self.training
+        ecg_part, noise_part = _SPLITS[split]
         # The records' own baseline wander is noise too, so it is no part of the target.
         highpass = signal.butter(2, 0.5, "highpass", fs=SAMPLE_RATE, output="sos")
         ecgs = [signal.sosfiltfilt(highpass, self._read("mitdb", r, ecg_part)[:1]) for r in records]
-        return Mixtures(ecgs, [self._read("nstdb", n, noise_part) for n in NOISES], size, seed)
+        noises = [self._read("nstdb", name, noise_part) for name in NOISES]
+        return Mixtures(ecgs, noises, size, seed, self.varied and seed is None)
 
     def _read(self, database: str, record: str, part: tuple[float, float]) -> np.ndarray:
         path = self.root / database / f"{record}.hea"

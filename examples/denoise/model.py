@@ -1,5 +1,7 @@
 """Transform, mask or shrink, and invert: trained on the waveform."""
 
+from collections.abc import Callable
+from functools import partial
 from typing import Literal
 
 import lightning
@@ -7,59 +9,42 @@ import torch
 import torch.nn.functional as F
 from lightning.pytorch.utilities.types import OptimizerLRScheduler
 from torch import Tensor, nn
-from torch.utils.data import default_collate
 
 from torchcwt import CWT, ICWT, Morlet, Shrinkage
 
+from ..common.muon import Muon
 from ..common.training import one_cycle
 from . import baseline
-from .data import SAMPLE_RATE
+from .data import SAMPLE_RATE, NoisyECG
+from .networks import AttentionNetwork, MaskNetwork
 
 STRIDE = 4  # Samples per frame of the mask.
-
-
-class MaskNetwork(nn.Module):
-    """Complex (batch, rows, frames) to a real mask of the same shape, by dilated convolutions."""
-
-    def __init__(self, rows: int, channels: int) -> None:
-        super().__init__()
-        self.first = nn.Conv1d(3 * rows, channels, 1)
-        self.blocks = nn.ModuleList(
-            nn.Sequential(
-                nn.GroupNorm(1, channels),
-                nn.GELU(),
-                nn.Conv1d(channels, channels, 5, padding="same", dilation=dilation),
-            )
-            for dilation in (1, 2, 4, 8, 16, 32)
-        )
-        self.last = nn.Conv1d(channels, rows, 1)
-
-    def forward(self, c: Tensor) -> Tensor:
-        size = c.abs() + 1e-3
-        root = c * size.rsqrt()
-        features = torch.cat([size.log() / 2 + 1, root.real, root.imag], 1)
-        hidden = self.first(features.to(self.first.weight.dtype))
-        for block in self.blocks:
-            hidden = hidden + block(hidden)
-        return 2 * self.last(hidden).to(size.dtype).sigmoid()
+_Network = Callable[[int, int], nn.Module]
 
 
 class WaveletMask(nn.Module):
-    def __init__(self, cwt: CWT, channels: int) -> None:
+    """A network's mask on the CWT."""
+
+    def __init__(self, cwt: CWT, channels: int, network: _Network = MaskNetwork) -> None:
         super().__init__()
         self.cwt, self.icwt = cwt, ICWT(cwt)
-        self.network = MaskNetwork(len(cwt.frequencies) + 2, channels)
+        self.network = network(len(cwt.frequencies) + 2, channels)
 
     def forward(self, x: Tensor) -> Tensor:
         c = self.cwt(x)
         mask = self.network(c[..., STRIDE // 2 :: STRIDE])
-        return self.icwt(c * F.interpolate(mask, c.shape[-1], mode="linear"))
+        stretch = partial(F.interpolate, size=c.shape[-1], mode="linear")
+        if mask.is_complex():
+            return self.icwt(c * torch.complex(stretch(mask.real), stretch(mask.imag)))
+        return self.icwt(c * stretch(mask))
 
 
 class FourierMask(nn.Module):
-    def __init__(self, window: int, channels: int) -> None:
+    """The same on an STFT."""
+
+    def __init__(self, window: int, channels: int, network: _Network = MaskNetwork) -> None:
         super().__init__()
-        self.size, self.network = window, MaskNetwork(window // 2 + 1, channels)
+        self.size, self.network = window, network(window // 2 + 1, channels)
 
     def forward(self, x: Tensor) -> Tensor:
         window = torch.hann_window(self.size, device=x.device, dtype=x.dtype) * 4 / self.size
@@ -69,9 +54,16 @@ class FourierMask(nn.Module):
         )
 
 
-def snr(estimate: Tensor, clean: Tensor) -> Tensor:
+def snr(estimate: Tensor, clean: Tensor, ceiling: float | None = None) -> Tensor:
     """The mean over the windows of their signal-to-noise ratio in decibels."""
-    return 10 * (clean.square().sum(-1) / (estimate - clean).square().sum(-1)).log10().mean()
+    error = (estimate - clean).square().sum(-1) / clean.square().sum(-1)
+    return -10 * (error + (0 if ceiling is None else 10 ** (-ceiling / 10))).log10().mean()
+
+
+def tuned_baseline(data: NoisyECG) -> baseline.Thresholding:
+    """The best DWT thresholding for some windows of the training hearts."""
+    noisy, clean = data.mixtures("train", min(data.epoch_size, 200), seed=0).stacked()
+    return baseline.tune(noisy.numpy(), clean.numpy())
 
 
 class Denoiser(lightning.LightningModule):
@@ -84,6 +76,11 @@ class Denoiser(lightning.LightningModule):
         stft_window: The STFT's window, in samples.
         channels: The network's width.
         learning_rate: The network's peak rate. Thresholds learn 20 times as fast.
+        ceiling: In decibels. Training gains little from a window that is better than this.
+        either_sign: Outside training, average over the signal and its negative, so that turning
+            the lead over changes nothing else.
+        network: Dilated convolutions and a real mask, or attention and a complex one.
+        muon: Train the network by Muon, at three times the rate, instead of by AdamW.
     """
 
     def __init__(
@@ -94,25 +91,33 @@ class Denoiser(lightning.LightningModule):
         stft_window: int = 256,
         channels: int = 48,
         learning_rate: float = 5e-3,
+        ceiling: float | None = None,
+        either_sign: bool = False,
+        network: Literal["dilated", "attention"] = "dilated",
+        muon: bool = False,
     ) -> None:
         super().__init__()
         self.save_hyperparameters()
         cwt = CWT(Morlet(omega0), sample_rate=SAMPLE_RATE, f_min=0.7, f_max=60, n_scales=n_scales)
         self.model: nn.Module
+        kind = AttentionNetwork if network == "attention" else MaskNetwork
         if method == "mask":
-            self.model = WaveletMask(cwt, channels)
+            self.model = WaveletMask(cwt, channels, kind)
         elif method == "stft":
-            self.model = FourierMask(stft_window, channels)
+            self.model = FourierMask(stft_window, channels, kind)
         else:
             self.model = nn.Sequential(cwt, Shrinkage(cwt, noise=0.3), ICWT(cwt))
 
     def forward(self, noisy: Tensor) -> Tensor:
         noisy = noisy.to(torch.promote_types(noisy.dtype, torch.float32))
         size = noisy.std(-1, keepdim=True).clamp(min=1e-20)
-        return size * self.model((noisy - noisy.mean(-1, keepdim=True)) / size)
+        x = (noisy - noisy.mean(-1, keepdim=True)) / size
+        if self.hparams["either_sign"] and not self.training:
+            return size * (self.model(x) - self.model(-x)) / 2
+        return size * self.model(x)
 
     def training_step(self, batch: tuple[Tensor, Tensor]) -> Tensor:
-        score = snr(self(batch[0]), batch[1])
+        score = snr(self(batch[0]), batch[1], self.hparams["ceiling"])
         self.log("snr", score, prog_bar=True)
         return -score
 
@@ -121,9 +126,7 @@ class Denoiser(lightning.LightningModule):
 
     def on_test_start(self) -> None:
         data = self.trainer.datamodule  # type: ignore[attr-defined]
-        windows = data.mixtures("train", min(data.epoch_size, 200), seed=0)
-        noisy, clean = default_collate([windows[i] for i in range(len(windows))])
-        self.baseline = baseline.tune(noisy.numpy(), clean.numpy())
+        self.baseline = tuned_baseline(data)
         self.print(f"baseline: {self.baseline}")
 
     def test_step(self, batch: tuple[Tensor, Tensor]) -> None:
@@ -134,5 +137,7 @@ class Denoiser(lightning.LightningModule):
 
     def configure_optimizers(self) -> OptimizerLRScheduler:
         shrinking, rate = self.hparams["method"] == "shrinkage", self.hparams["learning_rate"]
+        if self.hparams["muon"] and not shrinking:
+            return one_cycle(self.trainer, [{"params": [*self.parameters()], "lr": 3 * rate}], Muon)
         settings = {"lr": 20 * rate, "weight_decay": 0} if shrinking else {"lr": rate}
         return one_cycle(self.trainer, [{"params": list(self.parameters()), **settings}])

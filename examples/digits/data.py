@@ -13,7 +13,7 @@ from torch.utils.data import DataLoader, Dataset
 
 from ..common.download import DownloadError, download
 from ..common.files import read_signal, replacing
-from ..common.tables import InputError
+from ..common.text import InputError
 
 SAMPLE_RATE = 8000
 SAMPLES = 8192
@@ -70,7 +70,7 @@ class SpokenDigits(lightning.LightningDataModule):
         self.batch_size, self.test_speaker, self.url = batch_size, test_speaker, url
 
     def prepare_data(self) -> None:
-        if any(self.folder.glob("*.wav")):
+        if any(_NAME.fullmatch(path.name) for path in self.folder.glob("*.wav")):
             return
         remedy = f"fetch it by hand and unpack its recordings into {self.folder}"
         with tempfile.TemporaryDirectory() as scratch, replacing(self.folder) as partial:
@@ -85,6 +85,8 @@ class SpokenDigits(lightning.LightningDataModule):
                 raise DownloadError(self.url, error, remedy) from None
             if not any(partial.iterdir()):
                 raise DownloadError(self.url, "it holds no recordings", remedy)
+            for stray in self.folder.glob("*"):  # Only an empty folder can be replaced.
+                stray.rename(partial / stray.name)
 
     def setup(self, stage: str) -> None:
         self.paths: dict[str, list[Path]] = {"train": [], "validation": [], "test": []}

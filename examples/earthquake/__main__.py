@@ -8,7 +8,9 @@ from jsonargparse import ArgumentParser
 from matplotlib.figure import Figure
 
 from ..common import files
-from ..common.tables import InputError
+from ..common.recordings import add_table_options
+from ..common.sampling import Wishes
+from ..common.text import InputError
 from . import judge, records
 from .matching import Settings, match
 from .records import Record, Target
@@ -25,12 +27,18 @@ def main(argv: list[str] | None = None) -> None:
     parser.add_argument("--config", action="config", help="a YAML file with any of these options")
     parser.add_argument("--record", type=Path | None, help="AT2 or columns; by default El Centro")
     parser.add_argument("--target", type=Path | None, help="columns of period (s) and PSA (g)")
-    parser.add_argument("--dt", type=float | None, help="the time step of a record of one column")
+    parser.add_argument("--dt", type=float | None, help="the time step in seconds")
+    parser.add_argument("--column", help="the record's: its name, or its number from 1")
+    parser.add_argument("--unit", help="the record's, such as g, gal or m/s2")
+    add_table_options(parser)
+    parser.add_argument("--target-column")
+    parser.add_argument("--target-unit")
+    parser.add_argument("--target-axis", choices=["period", "frequency"])
     parser.add_argument(
         "--output",
         type=Path,
         default=Path("outputs/matched.AT2"),
-        help="the picture goes beside it",
+        help="AT2, or .csv for the input's names, times and unit; the picture goes beside it",
     )
     parser.add_class_arguments(Settings, "settings")
     args = parser.parse_args(argv)
@@ -38,21 +46,31 @@ def main(argv: list[str] | None = None) -> None:
     files.check_output(args.output, args.record, args.target)
     if picture == args.output:
         raise InputError(f"--output {args.output} is the picture's name; end it in .AT2")
-    record = records.read_record(args.record or records.el_centro(), args.dt)
-    target = records.read_target(args.target) if args.target else records.design_spectrum()
+    table = args.time_column, args.time_unit, args.decimal, args.skip_lines
+    wishes = Wishes(None, (args.column,) if args.column else (), *table)
+    path, target = args.record or records.el_centro(), records.design_spectrum()
+    record = records.read_record(path, args.dt, wishes, args.unit, print)
+    if args.target:
+        said = args.target_column, args.target_unit, args.target_axis
+        target = records.read_target(args.target, *said, print)
 
     start = time.perf_counter()
     matched = match(record, target, settings)
     seconds = time.perf_counter() - start
     records.write_record(args.output, matched)
 
-    periods = np.geomspace(settings.shortest, settings.longest, 200)
+    periods = np.geomspace(*settings.span(record, target), 200)
     spectra = [judge.response_spectrum(r, periods, settings.damping) for r in (record, matched)]
     misfit = abs(spectra[1] / target.at(periods) - 1)
     velocity, displacement = (abs(v[-1]) / abs(v).max() for v in judge.motion(matched))
     lag = abs(judge.arias_build_up(matched) - judge.arias_build_up(record)).max()
     print(f"{record.title}: {len(record.acceleration)} samples, matched in {seconds:.0f} s")
-    print(f"misfit: median {np.median(misfit):.2%}, maximum {misfit.max():.2%}")
+    span = f"from {periods[0]:g} to {periods[-1]:g} s"
+    print(f"misfit {span}: median {np.median(misfit):.2%}, maximum {misfit.max():.2%}")
+    wanted = (
+        f"has {target.peak:.3g} g" if target.peak else "has no period short enough to hold it to"
+    )
+    print(f"peak acceleration: {abs(matched.acceleration).max():.3g} g; the target {wanted}")
     print(f"at the end: velocity {velocity:.0e} and displacement {displacement:.0e} of their peaks")
     print(f"Arias build-up: at most {lag:.1%} of the total from the original's")
     with files.replacing(picture) as partial:

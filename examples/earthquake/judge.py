@@ -3,17 +3,18 @@
 import numpy as np
 from scipy import integrate, signal
 
-from .records import GRAVITY, Record
+from .records import Record
+from .units import GRAVITY
 
 
 def response_spectrum(record: Record, periods: np.ndarray, damping: float) -> np.ndarray:
     """Pseudo-acceleration in g, by stepping oscillators through the linearly interpolated record.
 
-    Each takes at least 20 steps per period, so that no peak is missed between samples.
+    Each takes at least 40 steps per period, so that no peak is missed between samples.
     """
     peaks, count = [], len(record.acceleration)
     for period in periods:
-        omega, steps = 2 * np.pi / period, int(np.ceil(20 * record.dt / period))
+        omega, steps = 2 * np.pi / period, int(np.ceil(40 * record.dt / period))
         ground = np.interp(
             np.arange((count - 1) * steps + 1) / steps, np.arange(count), record.acceleration
         )

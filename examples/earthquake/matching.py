@@ -11,10 +11,14 @@ from scipy.fft import next_fast_len
 from torch import Tensor, nn
 from tqdm import trange
 
-from torchcwt import CWT, ICWT, VR, Morlet
+from torchcwt import ICWT, Morlet, MultirateCWT
 
-from ..common.tables import InputError
+from ..common.text import InputError
 from .records import Record, Target
+from .spectrum import ResponseSpectrum
+
+_PEAK_MARGIN = 0.13
+_KNEE = 0.85  # Of the limit. Below it, the limiter changes nothing.
 
 
 @dataclass
@@ -22,7 +26,8 @@ class Settings:
     """How a record is matched.
 
     Args:
-        shortest: The shortest period to match, in seconds.
+        shortest: The shortest period to match, in seconds. By default the shortest that the
+            record resolves and the target has.
         longest: The longest period to match.
         damping: The oscillators' damping ratio.
         oscillators: How many periods the optimiser sees.
@@ -34,67 +39,42 @@ class Settings:
         worst_weight: Weight of the worst periods, beside that of the typical one.
         arias_weight: Weight of keeping the build-up of Arias intensity.
         smoothness_weight: Weight of keeping each gain constant in time.
+        peak_weight: Weight of reaching the target's peak acceleration without the limiter.
     """
 
-    shortest: float = 0.05
+    shortest: float | None = None
     longest: float = 6.0
     damping: float = 0.05
     oscillators: int = 300
     omega0: float = 8
     voices_per_octave: float = 12
     knot_seconds: float = 0.25
-    steps: int = 800
+    steps: int = 350
     learning_rate: float = 0.07
     worst_weight: float = 1.0
     arias_weight: float = 1.0
     smoothness_weight: float = 0.005
+    peak_weight: float = 0.2
 
-
-class ResponseSpectrum(nn.Module):
-    """Acceleration to pseudo-acceleration (2, periods): the peaks overall, and on the samples."""
-
-    def __init__(self, periods: np.ndarray, damping: float, dt: float) -> None:
-        super().__init__()
-        self.dt, self.omega = dt, nn.Buffer(torch.from_numpy(2 * np.pi / periods).float())
-        # Short periods are followed between the samples, where the ground moves in straight lines.
-        finer = 2 ** np.ceil(np.log2(16 * dt / periods)).clip(0).astype(int)
-        self.finer = sorted(set(finer.tolist()), reverse=True)
-        self.rows = nn.ModuleList(
-            CWT(
-                VR(damping),
-                sample_rate=n / dt,
-                scales=periods[finer == n],
-                norm=0,
-                compensate=False,
-            )
-            for n in self.finer
-        )
-
-    def forward(self, acceleration: Tensor) -> Tensor:
-        peaks = []
-        for n, rows in zip(self.finer, self.rows, strict=True):
-            size = (len(acceleration) - 1) * n + 1
-            ground = F.interpolate(
-                acceleration[None, None], size, mode="linear", align_corners=True
-            )[0, 0]
-            # A VR row turns ground acceleration into relative velocity, so it turns ground
-            # velocity into relative displacement.
-            displacement = rows(((ground.cumsum(0) - ground / 2) * self.dt / n).float())
-            with torch.no_grad():
-                sizes = displacement.abs()
-                places = torch.stack([sizes.argmax(1), n * sizes[:, ::n].argmax(1)], 1)
-            peaks.append(displacement.gather(1, places).abs())
-        return torch.cat(peaks).T * self.omega**2
+    def span(self, record: Record, target: Target) -> tuple[float, float]:
+        """The shortest and the longest period to match."""
+        return self.shortest or max(2 * record.dt, target.periods[0]), self.longest
 
 
 class Adjustment(nn.Module):
-    """The record with a gain on each wavelet row, which is piecewise linear in time."""
+    """The record with a complex gain on each wavelet row, which is piecewise linear in time.
 
-    def __init__(self, record: Record, settings: Settings) -> None:
+    Gains are too smooth to lower a single peak, so a limiter rounds off what nears `limit`.
+    """
+
+    def __init__(
+        self, record: Record, shortest: float, limit: float | None, settings: Settings
+    ) -> None:
         super().__init__()
+        self.limit = limit
         self.count = count = len(record.acceleration)
-        lowest, highest = 0.7 / settings.longest, min(2 / settings.shortest, 0.47 / record.dt)
-        self.cwt = CWT(
+        lowest, highest = 0.7 / settings.longest, min(2 / shortest, 0.47 / record.dt)
+        self.cwt = MultirateCWT(
             Morlet(settings.omega0),
             sample_rate=1 / record.dt,
             f_min=lowest,
@@ -105,16 +85,14 @@ class Adjustment(nn.Module):
         self.icwt = ICWT(self.cwt)
         size = next_fast_len(count + round(3 / lowest / record.dt), real=True)
         padded = F.pad(torch.from_numpy(record.acceleration).float(), (0, size - count))
-        self.coefficients = nn.Buffer(self.cwt(padded))
-        self.coefficients[-1] = 0  # The scaling row holds any drift.
+        self.bands = self.cwt(padded)
+        self.bands[-1].zero_()  # The scaling row holds any drift.
         rows, knots = (
-            len(self.coefficients),
+            sum(self.cwt.band_rows),
             math.ceil(size * record.dt / settings.knot_seconds) + 1,
         )
-        self.level, self.detail = (
-            nn.Parameter(torch.zeros(rows, 1)),
-            nn.Parameter(torch.zeros(rows, knots)),
-        )
+        self.level = nn.Parameter(torch.zeros(rows, 1))
+        self.detail = nn.Parameter(torch.zeros(2, rows, knots))  # Log size, and phase.
         bins = torch.arange(1, size // 2 + 1, dtype=torch.float64)
         self.integrator = nn.Buffer(F.pad(-((2 * torch.sin(math.pi * bins / size)) ** -2), (1, 0)))
         # The ground starts and ends at rest.
@@ -123,44 +101,63 @@ class Adjustment(nn.Module):
             F.pad(torch.from_numpy(signal.windows.tukey(count - 2, ramp)), (1, 1))
         )
 
-    def forward(self) -> Tensor:
-        size = self.coefficients.shape[-1]
-        gains = F.interpolate((self.level + self.detail).exp()[None], size, mode="linear")[0]
-        scaled = torch.view_as_complex(torch.view_as_real(self.coefficients) * gains[..., None])
-        acceleration = self.icwt(scaled).double()
+    def forward(self) -> tuple[Tensor, Tensor]:
+        """The acceleration, and the part of its limit that the limiter took off each sample."""
+        modulus, turn = (self.level + self.detail[0]).exp(), self.detail[1]
+        gains = torch.stack([modulus * turn.cos(), modulus * turn.sin()]).split(
+            self.cwt.band_rows, 1
+        )
+        scaled = [
+            band * torch.complex(*F.interpolate(gain, band.shape[-1], mode="linear"))
+            for band, gain in zip(self.bands, gains, strict=True)
+        ]
+        size = len(acceleration := self.icwt(scaled).double())
+        taken = torch.zeros_like(acceleration)
+        if self.limit is not None:
+            over = (acceleration.abs() / self.limit - _KNEE).relu()
+            taken = over - (1 - _KNEE) * torch.tanh(over / (1 - _KNEE))
+            acceleration = acceleration - self.limit * acceleration.sign() * taken
         displacement = torch.fft.irfft(torch.fft.rfft(acceleration) * self.integrator, size)
         # The second difference of a displacement that ends at rest integrates without drift.
-        return F.pad(displacement[: self.count] * self.taper, (1, 1)).diff(n=2)
+        return F.pad(displacement[: self.count] * self.taper, (1, 1)).diff(n=2), taken
 
 
 def match(record: Record, target: Target, settings: Settings) -> Record:
-    _check(record, settings)
-    periods = np.geomspace(settings.shortest, settings.longest, settings.oscillators)
+    _check(record, target, settings)
+    periods = np.geomspace(*settings.span(record, target), settings.oscillators)
     wanted = torch.from_numpy(target.at(periods)).float()
     spectrum = ResponseSpectrum(periods, settings.damping, record.dt)
     original = torch.from_numpy(record.acceleration / abs(record.acceleration).max())
     original = original * (wanted / spectrum(original)[0]).log().mean().exp()
-    adjustment = Adjustment(record._replace(acceleration=original.numpy()), settings)
+    limit = target.peak and target.peak * (1 + _PEAK_MARGIN)
+    adjustment = Adjustment(
+        record._replace(acceleration=original.numpy()), periods[0], limit, settings
+    )
     optimiser = torch.optim.Adam(
         adjustment.parameters(), settings.learning_rate, betas=(0.9, 0.99), eps=1e-6
     )
     schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimiser, settings.steps)
     for _ in (progress := trange(settings.steps, desc="matching", disable=None)):
-        acceleration = adjustment()
+        acceleration, taken = adjustment()
         misfit = (spectrum(acceleration) / wanted).log()
+        misfit, excess = misfit[:2], misfit[2:].relu()
         lag = _build_up(acceleration) - _build_up(original)
         loss = (
             _mean(misfit, 2)
-            + settings.worst_weight * _mean(misfit, 10)
+            + _mean(excess, 2)
+            + settings.worst_weight * _mean(torch.cat([misfit, excess]), 10)
             + settings.arias_weight * _mean(lag, 4)
             + settings.smoothness_weight * adjustment.detail.square().mean()
         )
+        if target.peak is not None:
+            lack = (1 - _PEAK_MARGIN / 2 - acceleration.abs().max() / target.peak).relu()
+            loss = loss + settings.peak_weight * (taken.square().sum() + lack)
         optimiser.zero_grad()
         loss.backward()
         optimiser.step()
         schedule.step()
         progress.set_postfix(worst=f"{misfit[0].abs().max().item():.1%}", refresh=False)
-    return record._replace(acceleration=adjustment().detach().numpy())
+    return record._replace(acceleration=adjustment()[0].detach().numpy())
 
 
 def _mean(values: Tensor, power: int) -> Tensor:
@@ -172,13 +169,17 @@ def _build_up(acceleration: Tensor) -> Tensor:
     return acceleration.square().cumsum(0) / acceleration.square().sum()
 
 
-def _check(record: Record, settings: Settings) -> None:
+def _check(record: Record, target: Target, settings: Settings) -> None:
     for name, value in vars(settings).items():
-        if not (0 < value < math.inf or (value == 0 and name.endswith("weight"))):
+        unset = value is None or (value == 0 and name.endswith("weight"))
+        if not (unset or 0 < value < math.inf):
             raise InputError(f"settings.{name}={value} is not valid; give a number above 0")
-    duration = len(record.acceleration) * record.dt
-    if not 2 * record.dt <= settings.shortest < settings.longest <= duration:
+    (shortest, longest), duration = (
+        settings.span(record, target),
+        len(record.acceleration) * record.dt,
+    )
+    if not 2 * record.dt <= shortest < longest <= duration:
         raise InputError(
-            f"settings.shortest={settings.shortest:g} and settings.longest={settings.longest:g} do "
-            f"not suit this record; it can be matched from {2 * record.dt:g} to {duration:g} s"
+            f"settings.shortest={shortest:g} and settings.longest={longest:g} do not suit this "
+            f"record; it can be matched from {2 * record.dt:g} to {duration:g} s"
         )

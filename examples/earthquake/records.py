@@ -1,37 +1,53 @@
 """Accelerograms and target spectra in files. Accelerations are in g and times in seconds."""
 
 import re
+from collections.abc import Callable
+from dataclasses import replace
 from importlib import resources
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from ..common.files import replacing
-from ..common.tables import InputError, even_step, read_lines, read_table
+from ..common.sampling import SECONDS, Sampling, Wishes, find_sampling, time_column
+from ..common.tables import Column, Table, read_table
+from ..common.text import InputError, folded, read_lines
+from . import units
 
-GRAVITY = 9.80665
 _NUMBER = r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[ED][-+]?\d+)?"
-_PER_SECOND_SQUARED = r"\s*/\s*s(?:ec)?\s*(?:\^?2|\*\*2|/\s*s)"
-_UNITS = {
-    rf"\bcm{_PER_SECOND_SQUARED}|\bgals?\b": 0.01 / GRAVITY,
-    rf"\bmm{_PER_SECOND_SQUARED}": 0.001 / GRAVITY,
-    rf"\bm{_PER_SECOND_SQUARED}": 1 / GRAVITY,
-    rf"\bin{_PER_SECOND_SQUARED}": 0.0254 / GRAVITY,
-    rf"\bft{_PER_SECOND_SQUARED}": 0.3048 / GRAVITY,
-    r"%\s*g\b": 0.01,
-}
+_MOST_STEP = 0.1
+_RIGID = 0.03  # A period, in seconds.
+_AXES = {"frequency": r"(.*\b)?hz\b.*|f\b.*|.*freq.*", "period": r"t[ni]?\b.*|.*p[eé]riod.*"}
+
+
+class Origin(NamedTuple):
+    """The table that a record came from. Its one signal is in units of `unit` g."""
+
+    sampling: Sampling
+    unit: float
 
 
 class Record(NamedTuple):
+    """An accelerogram in g."""
+
     acceleration: np.ndarray
     dt: float
     title: str
+    origin: Origin | None = None
 
 
 class Target(NamedTuple):
+    """A spectrum of pseudo-acceleration in g."""
+
     periods: np.ndarray
     acceleration: np.ndarray
+
+    @property
+    def peak(self) -> float | None:
+        """The ground's peak acceleration, if the spectrum reaches periods that only follow it."""
+        return float(self.acceleration[0]) if self.periods[0] <= _RIGID else None
 
     def at(self, periods: np.ndarray) -> np.ndarray:
         if periods.min() < self.periods[0] * 0.999 or periods.max() > self.periods[-1] * 1.001:
@@ -59,73 +75,162 @@ def design_spectrum(
     return Target(periods, np.minimum(np.minimum(rising, falling), short))
 
 
-def read_record(path: Path, dt: float | None = None) -> Record:
-    """Read PEER's AT2 format, columns of time and acceleration, or one column with `dt`."""
-    lines = read_lines(path)
+def read_record(
+    path: Path,
+    dt: float | None = None,
+    wishes: Wishes | None = None,
+    unit: str | None = None,
+    report: Callable[[str], object] = str,
+) -> Record:
+    """Read PEER's AT2 format or a table, and `report` what was understood."""
+    if dt is not None and not 0 < dt <= _MOST_STEP:
+        raise InputError(f"--dt {dt:g} is not valid; give it in seconds, at most {_MOST_STEP}")
+    wishes = replace(wishes or Wishes(), sample_rate=dt and 1 / dt, rate_option="--dt")
+    lines, title = read_lines(path), path.name
     counted = [i for i, line in enumerate(lines[:40]) if "NPTS" in line.upper()]
-    if counted and not _is_table(lines, counted[0]):
-        header = "\n".join(lines[: counted[0] + 1])
+    if counted and not _is_table(lines, counted[0]) and wishes.skip_lines is None:
         values, step = _read_at2(path, lines, counted[0])
+        remarks = [line.strip() for line in lines[: counted[0]] if line.strip()]
+        # The other lines name an earthquake and a station, which may be called anything.
+        own = next((line for line in remarks if re.search(r"\bunits?\b", line, re.I)), "")
+        table = Table(path, [Column(1, own, values)], [] if own else remarks)
+        title = remarks[1] if len(remarks) > 1 else title
     else:
-        header, columns = read_table(path)
-        if columns.shape[1] > 2:
-            raise InputError(
-                f"{path} has {columns.shape[1]} columns; keep time and acceleration alone, or "
-                "give it an AT2 header with NPTS and DT"
-            )
-        values = columns[:, -1]
-        step = even_step(path, columns[:, 0]) if columns.shape[1] == 2 else dt or 0.0
-        if columns.shape[1] == 1 and dt is None:
-            raise InputError(f"{path} has one column and no time step; give it with --dt")
-    if re.search(r"velocity|displacement", header, re.I) and not re.search("acc", header, re.I):
-        raise InputError(f"{path} says it is velocity or displacement; give the acceleration (AT2)")
-    if dt is not None and not np.isclose(dt, step, rtol=1e-3):
-        raise InputError(f"--dt is {dt:g}, but {path} says {step:g}; leave it out")
-    if not 0 < step <= 0.1:
-        raise InputError(f"{path} has a time step of {step:g}; give it in seconds, at most 0.1")
+        table, step = read_table(path, wishes.decimal, wishes.skip_lines), None
+        if len(table.columns) == 1 and wishes.skip_lines is None:
+            table, step = _without_preamble(table, dt)
+    sampling = find_sampling(table, wishes, 1 / step if step else None)
+    column = _acceleration(table, sampling.signals, "--column")
+    name, source = units.find_unit(table, column, unit, "--unit")
+    if sampling.rate is None:
+        raise InputError(f"{path} has no times and no time step; give it with --dt")
+    if (step := float(f"{1 / sampling.rate:.12g}")) > _MOST_STEP:
+        raise InputError(
+            f"{path} has a time step of {step:g} s, and the most is {_MOST_STEP}; give --time-unit "
+            "or --dt"
+        )
+    values = column.complete(path) * units.IN_G[name]
     if np.ptp(values) == 0:
         raise InputError(f"{path} holds no motion, only {values[0]:g}; give a real record")
-    titles = [line.strip() for line in header.splitlines() if line.strip()]
+    parts = (
+        f"{column.label} in {name} {source}",
+        f"{len(values)} samples",
+        f"step {step:g} s {sampling.source}",
+        f"peak {abs(values).max():.4g} g",
+    )
+    report(f"read {path.name}: {'; '.join([*parts, *table.notes])}")
     return Record(
-        values * _unit(header), step, titles[1] if counted and len(titles) > 2 else path.name
+        values, step, title, Origin(sampling._replace(signals=[column]), units.IN_G[name])
     )
 
 
-def read_target(path: Path) -> Target:
-    """Read columns of period (or frequency, if the header says so) and pseudo-acceleration."""
-    header, columns = read_table(path)
-    if columns.shape[1] != 2 or len(columns) < 2:
+def read_target(
+    path: Path,
+    column: str | None = None,
+    unit: str | None = None,
+    axis: str | None = None,
+    report: Callable[[str], object] = str,
+) -> Target:
+    """Read a table of period or frequency and pseudo-acceleration. The options overrule it."""
+    table = read_table(path)
+    columns = table.columns
+    if len(columns) > 2 and (np.diff(columns[0].values) == 1).all() and not _axis_of(columns[0]):
+        columns = columns[1:]  # It numbers the rows.
+    if len(columns) < 2 or len(columns[0].values) < 2:
         raise InputError(
-            f"{path} has {columns.shape[1]} column(s) in {len(columns)} row(s); give two columns, "
-            "period in seconds and pseudo-acceleration in g"
+            f"{path} has {len(columns)} column(s) in {len(columns[0].values)} row(s); give period "
+            "in seconds and pseudo-acceleration in g"
         )
-    names = header.strip().rpartition("\n")[2]
-    if re.search(r"\bhz\b|^\W*freq", names, re.I) and not re.search("period", names, re.I):
-        columns = columns[columns[:, 0] != 0]
-        columns[:, 0] = 1 / columns[:, 0]
-    steps = np.diff(columns[:, 0])
-    if columns.min() < 0 or not ((steps >= 0).all() or (steps <= 0).all()):
+    axes = sorted(filter(_axis_of, columns), key=lambda c: _axis_of(c) != (axis or "period"))
+    first, others = (axes or columns)[0], [c for c in columns if not _axis_of(c)][not axes :]
+    last = "" if first.name else folded("".join(table.remarks[-1:]))
+    remarked = "frequency" if re.search(r"\bhz\b|freq", last) and "period" not in last else None
+    axis = axis or _axis_of(first) or remarked or "period"
+    own = table.find(column, "--target-column") if column else None
+    own = own or _acceleration(table, others, "--target-column")
+    name, source = units.find_unit(table, own, unit, "--target-unit")
+
+    periods, values = first.complete(path), own.complete(path) * units.IN_G[name]
+    if axis == "frequency":
+        turn = 2 * np.pi if "rad" in folded(first.header) else 1
+        periods, values = turn / periods[periods != 0], values[periods != 0]
+    elif re.search(r"\bms(ec)?\b", folded(first.header)):
+        periods = periods * SECONDS["ms"]
+    steps = np.diff(periods)
+    if min(periods.min(), values.min()) < 0 or not ((steps >= 0).all() or (steps <= 0).all()):
         raise InputError(
-            f"{path}: the first column must be periods in order and no value may be negative; "
-            "put period first and pseudo-acceleration second"
+            f"{path}: {first.label} must be periods in order and no value may be negative; put "
+            "period first and pseudo-acceleration second"
         )
-    periods, values = columns[np.argsort(columns[:, 0], kind="stable")].T
     if (values[periods > 0] == 0).any():
         raise InputError(f"{path} asks for no acceleration at some period; remove those rows")
-    return Target(periods, values * _unit(header))
+    parts = (
+        f"{first.label} as {axis}",
+        f"{own.label} in {name} {source}",
+        f"top {values.max():.4g} g",
+    )
+    report(f"read {path.name}: {'; '.join([*parts, *table.notes])}")
+    order = np.argsort(periods, kind="stable")
+    return Target(periods[order], values[order])
 
 
 def write_record(path: Path, record: Record) -> None:
-    values = [f"{value:15.7E}" for value in record.acceleration]
-    lines = [
-        "SPECTRUM-MATCHED RECORD",
-        record.title,
-        "ACCELERATION TIME SERIES IN UNITS OF G",
-        f"NPTS= {len(values)}, DT= {record.dt:.8f} SEC",
-        *("".join(values[i : i + 5]) for i in range(0, len(values), 5)),
-    ]
+    """As AT2, or if `path` ends in .csv with the names, the times and the unit of its origin."""
     with replacing(path) as partial:
+        if path.suffix.lower() == ".csv":
+            _frame(record).to_csv(partial, index=False, float_format="%.8g")
+            return
+        values = [f"{value:15.7E}" for value in record.acceleration]
+        lines = [
+            "SPECTRUM-MATCHED RECORD",
+            record.title,
+            "ACCELERATION TIME SERIES IN UNITS OF G",
+            f"NPTS= {len(values)}, DT= {record.dt:.8f} SEC",
+            *("".join(values[i : i + 5]) for i in range(0, len(values), 5)),
+        ]
         partial.write_text("\n".join(lines) + "\n", encoding="ascii", errors="replace")
+
+
+def _frame(record: Record) -> pd.DataFrame:
+    sampling, unit = record.origin or (Sampling(None, "", None, 0.0, []), 1.0)
+    name, times = time_column(sampling, np.arange(len(record.acceleration)) * record.dt)
+    header = "".join(c.header for c in sampling.signals if c.cells is not None)
+    if units.IN_G.get(units.unit_in(header) or "") != unit:  # Then the name would mislead.
+        header, unit = "acceleration (g)", 1.0
+    return pd.DataFrame({name: times, header: record.acceleration / unit})
+
+
+def _axis_of(column: Column) -> str | None:
+    header = folded(column.header)
+    return next((axis for axis, names in _AXES.items() if re.fullmatch(names, header)), None)
+
+
+def _acceleration(table: Table, columns: list[Column], option: str) -> Column:
+    if len(found := list(filter(units.is_acceleration, columns)) or columns) != 1:
+        raise InputError(
+            f"{table.path} has {len(found)} columns that may be the acceleration "
+            f"({', '.join(column.label for column in found)}); choose one with {option}"
+        )
+    return found[0]
+
+
+def _without_preamble(table: Table, dt: float | None) -> tuple[Table, float | None]:
+    """One column may start with its count and its step, as programs in Fortran write it."""
+    (column,), step = table.columns, None
+    values, skipped = column.values, 0
+    if len(values) > 4 and len(values) - 2 in values[:2] and 0 < values[:2].min() <= _MOST_STEP:
+        skipped, step = 2, float(values[:2].min())
+    elif len(values) > 4 and values[0] == len(values) - 1:
+        skipped = 1
+    elif values[0] == dt:
+        raise InputError(
+            f"{table.path}, {column.place(0)}: {dt:g} may be a sample or the time step; give "
+            "--skip-lines, the number of lines before the samples"
+        )
+    assert column.cells is not None
+    column = replace(column, values=values[skipped:], cells=column.cells.iloc[skipped:])
+    notes = [f"samples from {column.place(0)}, after their count"] if skipped else table.notes
+    return replace(table, columns=[column], notes=notes), step
 
 
 def _is_table(lines: list[str], count_line: int) -> bool:
@@ -158,10 +263,3 @@ def _read_at2(path: Path, lines: list[str], count_line: int) -> tuple[np.ndarray
             "short, has decimal commas, or has the wrong header"
         )
     return numbers[:count], float(found[2])
-
-
-def _unit(header: str) -> float:
-    """In g: the unit that the header names, or else g itself."""
-    if re.search(r"[(\[]g[)\]]|\b(in|of) g\b", header, re.I):
-        return 1.0
-    return next((g for pattern, g in _UNITS.items() if re.search(pattern, header, re.I)), 1.0)

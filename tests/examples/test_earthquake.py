@@ -4,7 +4,7 @@ import torch
 
 from examples.earthquake import judge, records
 from examples.earthquake.__main__ import main
-from examples.earthquake.matching import ResponseSpectrum
+from examples.earthquake.spectrum import ResponseSpectrum
 
 VALUES = [0.01, -0.25, 0.125, -0.5, 0.0625]
 

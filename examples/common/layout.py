@@ -1,0 +1,217 @@
+"""Where the numbers of a text file start, what separates them, and what their columns are called."""
+
+import csv
+import re
+from collections import Counter
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from .text import InputError, folded
+
+NUMBER = r"[-+]?(?:\d[\d.,]*|[.,]\d+)(?:[eEdD][-+]?\d+)?"
+CLOCK = r"\[?\d+:\d\d(?::\d\d)?(?:[.,]\d+)?\]?"
+DATE = r"(?:\d{4}[-/.]\d\d?[-/.]\d\d?|\d\d?[-/.]\d\d?[-/.]\d{2,4})(?:[T ]+\d\d?:\d\d.*)?"
+_KINDS = {"time": re.compile(f"{CLOCK}|{DATE}"), "number": re.compile(NUMBER)}
+_GAP = re.compile(
+    r"|[-+]?(nan|inf|infinity|n/?a|null|none|#n/a|#[a-z/0]+[!?]|-+|\?)", re.IGNORECASE
+)
+_COMMENT = "#", "%", "//", "!"
+_UNIT = re.compile(r"[(\[].*[)\]]|.*/.*|[num]?[vsg]|[cm]?m|(milli)?sec(ond)?s?|hz|gal|%|hh:mm.*|")
+SPACES, ALONE = " ", "\x1f"  # As separators: any blanks, and none at all.
+
+
+class Layout(NamedTuple):
+    """How a file is laid out.
+
+    Attributes:
+        first: The index of the first line of numbers.
+        kinds: For each column, "number", "time" or "text".
+        units: For each column, its cell in a row of units below the names, or "".
+        remarks: The other lines above the numbers.
+    """
+
+    separator: str
+    first: int
+    kinds: list[str]
+    names: list[str]
+    units: list[str]
+    remarks: list[str]
+
+
+def is_comment(line: str) -> bool:
+    text = line.lstrip()
+    return text.startswith(_COMMENT) and not re.match(r"#n/a|#[a-z/0]+[!?]", text, re.IGNORECASE)
+
+
+def cells_of(line: str, separator: str) -> list[str]:
+    if separator == SPACES:  # A date and its time of day are one cell.
+        cells = re.findall(rf'"[^"]*"|\d{{4}}-\d\d-\d\d {CLOCK}\S*|\S+', line)
+    else:
+        try:
+            cells = next(csv.reader([line], delimiter=separator, skipinitialspace=True), [])
+        except csv.Error:
+            cells = [line]
+    return [cell.strip().strip("'\"").strip() for cell in cells]
+
+
+def find_layout(path: Path, lines: list[str], decimal: str | None, skip: int | None) -> Layout:
+    """`decimal` and `skip`, the number of lines above the numbers, overrule what it would find."""
+    body = [line for line in lines[skip:] if line.strip() and not is_comment(line)]
+    probe = [line for line in body[len(body) // 2 :] if re.search(r"\d", line)]
+    probe = probe[:: len(probe) // 500 + 1]
+    separator = _separator(probe)
+    if separator == "," and _has_decimal_commas(path, lines, body, decimal):
+        separator = ALONE
+    rows = [kinds for line in probe if "number" in (kinds := _kinds(line, separator))]
+    if not rows:
+        raise InputError(f"{path} has no line of numbers; give a table of samples")
+    # Of the commonest width, the fullest rows: the others have gaps.
+    width = Counter(map(len, rows)).most_common(1)[0][0]
+    padded = [(*row, *["text"] * width)[: max(map(len, rows))] for row in rows]
+    kinds = [_commonest(column) for column in zip(*padded, strict=False)]
+    first = _first_row(lines, separator, kinds) if skip is None else skip
+    return Layout(separator, first, kinds, *_header(lines[:first], separator, kinds))
+
+
+def _kind(cell: str) -> str:
+    return next((kind for kind, pattern in _KINDS.items() if pattern.fullmatch(cell)), "text")
+
+
+def _kinds(line: str, separator: str) -> tuple[str, ...]:
+    cells = cells_of(line, separator)
+    while cells and not cells[-1]:
+        cells.pop()
+    return tuple("gap" if _GAP.fullmatch(cell) else _kind(cell) for cell in cells)
+
+
+def _commonest(kinds: tuple[str, ...]) -> str:
+    counts = Counter(kind for kind in kinds if kind != "gap")
+    return max(("number", "time", "text"), key=counts.__getitem__) if counts else "text"
+
+
+def _separator(probe: list[str]) -> str:
+    def most(test: object) -> bool:
+        return 2 * sum(map(test, probe)) > len(probe)  # type: ignore[call-overload]
+
+    for separator in ";\t|":
+        if most(lambda line, s=separator: len(cells_of(line.lstrip("\t"), s)) > 1):
+            return separator
+
+    def spaced(line: str) -> bool:
+        cells = cells_of(line, SPACES)
+        commas = [
+            c for c in cells if "," in c and not re.fullmatch(r"[-+]?\d+,\d+([eE][-+]?\d+)?", c)
+        ]
+        return len(cells) > 1 and not commas
+
+    return SPACES if most(spaced) else "," if any("," in line for line in probe) else ALONE
+
+
+def _has_decimal_commas(path: Path, lines: list[str], body: list[str], decimal: str | None) -> bool:
+    """Whether lines such as 12,5 are one number each, rather than two whole ones."""
+    pattern = re.compile(r"\s*([-+]?\d+)(?:,(\d+)(?:[eE][-+]?\d+)?)?\s*")
+    found = [match for line in body if (match := pattern.fullmatch(line))]
+    if (
+        decimal == "."
+        or not found
+        or not all(map(pattern.fullmatch, body[-max(len(body) // 4, 1) :][:-1] or body[-1:]))
+    ):
+        return False
+    if decimal or any(m[1] == "-0" or re.match(r"0\d", m[2] or "") for m in found):
+        return True
+    above = lines[: lines.index(found[0].string)][-1:]
+    if above and len(cells_of(above[0], ",")) == 2:
+        return False
+    steps = set(np.diff([int(match[1]) for match in found]).tolist())
+    if len(steps) == 1 and steps.pop() > 0:
+        return False
+    if not above and all(match[2] for match in found):
+        raise InputError(
+            f"{path}: {found[0].string.strip()!r} may be one number or two; give --decimal , for "
+            "one, or --decimal . for two"
+        )
+    return True
+
+
+def _first_row(lines: list[str], separator: str, kinds: list[str]) -> int:
+    places = [i for i, kind in enumerate(kinds) if kind != "text"]
+
+    def own(line: str) -> list[str]:
+        found = (*_kinds(line, separator), *["gap"] * len(kinds))
+        return [] if is_comment(line) else [found[i] for i in places]
+
+    wanted = [kinds[i] for i in places]
+    first = next((i for i, line in enumerate(lines) if own(line) == wanted), None)
+    if first is None:  # Every row has some gap.
+        first = next(i for i, line in enumerate(lines) if "number" in own(line))
+    if _numbers_the_columns(lines[first : first + 200], separator):
+        return first + 1
+    # Above it may be rows with a gap or a bad cell, which are not to be taken for a header.
+    while first and (line := lines[first - 1]).strip() and (found := own(line)):
+        alone = len(cells_of(line, separator)) < len(kinds)
+        marked = any(_GAP.fullmatch(cell) for cell in cells_of(line, separator) if cell)
+        if alone or found[0] == "text" or (found[0] == "gap" and "text" in found):
+            break
+        if set(found) == {"gap"} and not marked and len(kinds) > 1:
+            break
+        if _numbers_the_columns([line], separator):
+            break
+        first -= 1
+    return first
+
+
+def _numbers_the_columns(lines: list[str], separator: str) -> bool:
+    """Whether the first line is 0, 1, 2, as pandas calls columns that have no names."""
+    head, *rows = (cells_of(line, separator) for line in lines if line.strip())
+    labels = head[1:] if not head[0] else head
+    if labels != [str(i) for i in range(len(labels))] or not labels:
+        return False
+    if not head[0]:
+        return True
+    try:
+        values = np.array([float(row[0]) for row in rows if "." in row[0]])
+    except (ValueError, IndexError):
+        return False
+    if len(values) < max(len(rows), 10):
+        return False
+    return len(labels) > 2 or abs(values).min() > 2 * abs(np.diff(values)).max()
+
+
+def _header(lines: list[str], separator: str, kinds: list[str]) -> tuple[list[str], ...]:
+    """The names, the units and the remarks."""
+    above = [line for line in lines if re.search(r"[^\s,;|#%!/=*-]", line)]
+    nothing, rows = [""] * len(kinds), []
+    for line in above[:-3:-1]:
+        if (cells := _headings(line, separator, len(kinds))) is None:
+            break
+        rows.append(cells)
+    if len(rows) == 2 and all(_UNIT.fullmatch(folded(cell)) for cell in rows[0]):
+        return rows[1], rows[0], above[:-2]
+    return (rows[0], nothing, above[:-1]) if rows else (nothing, nothing, above)
+
+
+def _headings(line: str, separator: str, width: int) -> list[str] | None:
+    """A cell for each column, if the line can be cut so."""
+    line = re.sub(r"^ *(#|%|//|!)+ *(?=\S)", "", line)
+    if re.search(r"=|:\s", line):
+        return None
+    if separator == ALONE:
+        return None if re.search(r"[,;\t]\s*\w", line) else cells_of(line.rstrip(",;"), ALONE)
+    # A unit in brackets belongs to the word before it.
+    words = re.findall(r"[^\s(\[]+(?:\s*[(\[][^)\]]*[)\]])?|[(\[][^)\]]*[)\]]", line)
+    ways = [
+        cells_of(line, separator),
+        cells_of(line, ","),
+        re.split(r"\s{2,}|\t", line.strip()),
+        words,
+    ]
+    for cells in ways[separator == SPACES :] if '"' not in line else ways:
+        while len(cells) > width and not cells[-1]:
+            cells = cells[:-1]
+        if len(cells) == width or (len(cells) > width and cells is ways[0] and separator != SPACES):
+            return [cell.strip("'\" ") for cell in cells[:width]]
+    if separator != SPACES and len(ways[0]) == width - 1 > 0 and line.startswith('"'):
+        return ["", *ways[0]]  # R leaves out the heading of its row names.
+    return None

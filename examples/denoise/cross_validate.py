@@ -1,0 +1,65 @@
+"""Train on each fold, and score every heart by the model that never saw it."""
+
+import argparse
+from dataclasses import replace
+
+import pandas as pd
+import torch
+
+from ..common import files, training
+from .data import FOLDS, NoisyECG
+from .model import Denoiser, snr, tuned_baseline
+
+_QUIET = 30.0  # The SNR of a nearly clean ECG.
+
+
+@torch.no_grad()
+def scores(model: Denoiser, data: NoisyECG, windows: int) -> dict[str, dict[str, float]]:
+    """By test heart, mean SNRs in decibels."""
+
+    def cleaned(noisy: torch.Tensor) -> torch.Tensor:
+        return torch.cat([model(batch) for batch in noisy.split(data.batch_size)])
+
+    model, dwt, mixtures = (
+        model.cpu().eval(),
+        tuned_baseline(data),
+        data.mixtures("test", windows, 2),
+    )
+    result = {}
+    for heart, ecg in zip(data.testing, mixtures.ecgs, strict=True):
+        noisy, clean = replace(mixtures, ecgs=[ecg]).stacked()
+        quiet, _ = replace(mixtures, ecgs=[ecg], decibels=(_QUIET, _QUIET)).stacked()
+        estimates = {
+            "input": noisy,
+            "dwt": torch.from_numpy(dwt(noisy.numpy())),
+            "model": cleaned(noisy),
+            "turned over": -cleaned(-noisy),
+            f"from {_QUIET:g} dB": cleaned(quiet),
+        }
+        result[heart] = {name: float(snr(y, clean)) for name, y in estimates.items()}
+    return result
+
+
+def main(argv: list[str] | None = None) -> None:
+    parser = argparse.ArgumentParser(
+        prog="python -m examples.denoise.cross_validate",
+        description=__doc__,
+        epilog="Other options, such as --model.method or --data.root, go to the example.",
+    )
+    folds = range(len(FOLDS))
+    parser.add_argument("--folds", type=int, nargs="+", choices=folds, default=folds)
+    parser.add_argument("--windows", type=int, default=256, help="for each heart")
+    args, rest = parser.parse_known_args(argv)
+    hearts = {}
+    for fold in args.folds:
+        cli = training.configured(Denoiser, NoisyECG, "denoise", [*rest, f"--data.fold={fold}"])
+        cli.trainer.fit(cli.model, cli.datamodule)
+        print(f"fold {fold}: validation SNR {cli.trainer.callback_metrics['val_snr']:.2f} dB")
+        hearts |= scores(cli.model, cli.datamodule, args.windows)
+    table = pd.DataFrame(hearts).T.sort_index()
+    table["over dwt"] = table["model"] - table["dwt"]
+    print(pd.concat([table, table.agg(["mean", "min"])]).round(2).to_string())
+
+
+if __name__ == "__main__":
+    files.run(main)

@@ -1,0 +1,101 @@
+"""The quantity and the unit of a column: by its own header first, and then by the remarks."""
+
+import re
+
+from ..common.tables import Column, Table
+from ..common.text import InputError, folded
+
+GRAVITY = 9.80665
+_METRES = {"nm": 1e-9, "um": 1e-6, "mm": 1e-3, "cm": 0.01, "m": 1.0, "in": 0.0254, "ft": 0.3048}
+IN_G = {
+    "g": 1.0,
+    "mg": 1e-3,
+    "%g": 0.01,
+    "gal": 0.01 / GRAVITY,
+    **{f"{length}/s2": size / GRAVITY for length, size in _METRES.items()},
+}
+_MOST_G = 5  # No ground motion or design spectrum is stronger, so such numbers have another unit.
+
+_LENGTH, _SECOND = r"(nm|um|mm|cm|m|in|ft)(?:ch(?:es)?)?", r"s(?:ec(?:ond)?)?"
+_PER = r"\s*(?:/|per|p|\s)\s*"
+_SQUARED = (
+    rf"{_PER}{_SECOND}\s*(?:(?:\^|\*\*)?\s*2|{_PER}{_SECOND}|s)|[\s.*·]*s\s*(?:\^|\*\*)?\(?-2|s2"
+)
+# No letter may touch a unit, but a digit may: 294gal.
+_ACCELERATION = re.compile(
+    rf"(?<![a-z])(?:{_LENGTH}(?:{_SQUARED})|(%\s*g|milli-?g|mg|gals?|g))(?![a-z\d/])"
+)
+_MOTION = re.compile(
+    rf"(?<![a-z]){_LENGTH}(?:{_PER}{_SECOND}|\s*s\^?-1)(?![a-z\d])|[(\[ ](?!in ){_LENGTH}[)\]]?$"
+)
+_MOTION_NAME = re.compile(r"\b(vel\w*|disp\w*|speed|geschw\w*|vitesse)|^(p?sv|sd|v|d)\b")
+_ACCELERATION_NAME = re.compile(r"\b(acc|acc?el\w*|accn|beschl\w*)\b|^(p?sa|se|ag?|acc?[xyz])\b")
+_HARMLESS = re.compile(r"t|f|.*\d\s*%.*|[\d.]+|[nsewudxyzhv\d -]{1,3}|.*(north|east|vert|hori).*")
+
+
+def unit_in(text: str) -> str | None:
+    """The last unit of acceleration that the text names, as a key of `IN_G`."""
+    found = _ACCELERATION.findall(folded(text))
+    return _key(*found[-1]) if found else None
+
+
+def is_acceleration(column: Column) -> bool:
+    header = folded(column.header)
+    return bool(
+        unit_in(header) or (_ACCELERATION_NAME.search(header) and not _MOTION.search(header))
+    )
+
+
+def find_unit(table: Table, column: Column, wish: str | None, option: str) -> tuple[str, str]:
+    """A key of `IN_G`, and in words where it comes from."""
+    remedy = f"give {option}, one of {', '.join(IN_G)}"
+    if wish is not None:
+        if (unit := unit_in(wish)) is None:
+            raise InputError(f"{option} {wish} is no unit of acceleration; {remedy}")
+        return unit, f"from {option}"
+    header, path = folded(column.header), table.path
+    if unit := unit_in(header):
+        return unit, "from its header"
+
+    # A remark with a number, such as "PGA = 294 cm/s2", tells of that number and not of the column.
+    clauses = [clause for line in table.remarks for clause in re.split(r"[,;]\s", folded(line))]
+    figures = [
+        c
+        for c in clauses
+        if re.search(r"\b(pg[avd]|peak|max\w*|vs ?30)\b|[=:]\s*[-.\d]|\d\s*(c?m|g|gal)\b", c)
+    ]
+    declared = [clause for clause in clauses if clause not in figures]
+    found = {unit for clause in declared if (unit := unit_in(clause))}
+    moving = bool(_MOTION_NAME.search(header) or _MOTION.search(header))
+    if not (found or _ACCELERATION_NAME.search(header)):
+        moving |= any(_MOTION_NAME.search(c) or _MOTION.search(c) for c in declared)
+        moving |= path.suffix.lower() in (".vt2", ".dt2")
+    if moving:
+        raise InputError(
+            f"{path} says that {column.label} is velocity or displacement; give the acceleration, "
+            f"or if it is that, {option}"
+        )
+    brackets = re.findall(r"[(\[]\s*(.*?)\s*[)\]]", header) + re.findall(
+        r"counts?|volts?|g/10", header
+    )
+    if unknown := [text for text in brackets if not _HARMLESS.fullmatch(text)]:
+        raise InputError(f"{path}: {column.label} has the unknown unit {unknown[-1]!r}; {remedy}")
+    if len({IN_G[unit] for unit in found}) == 1:
+        return found.pop(), "from a remark"
+    hinted = found | {unit for clause in figures if (unit := unit_in(clause))}
+    if hinted - {"g"}:
+        raise InputError(
+            f"{path}: {column.label} has no unit, and the remarks mention "
+            f"{' and '.join(sorted(hinted))}; {remedy}"
+        )
+    if (peak := abs(column.complete(path)).max()) > _MOST_G:
+        raise InputError(
+            f"{path}: {column.label} has no unit, and {peak:g} is too much for g; {remedy}"
+        )
+    return "g", f"by default ({option})"
+
+
+def _key(length: str, other: str) -> str:
+    if length:
+        return f"{length}/s2"
+    return "%g" if "%" in other else "mg" if other[0] == "m" else other.removesuffix("s")
