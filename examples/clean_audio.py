@@ -22,7 +22,9 @@ from .common.text import InputError
 _BLOCK = 2**16
 _SILENT_RUN = 32  # Samples.
 _NO_NOISE = 1e-4  # Of the signal's level.
-_OCTAVE, _CLIFF = 8, 10  # Rows; and how much lower an empty band is, half an octave up.
+_MEDIAN_REAL, _MEDIAN_COMPLEX = 0.6745, 0.8326  # Of the size of Gaussian noise of power 1.
+_OCTAVE = 8  # Rows.
+_EVEN, _CLIFF = 3, 10  # Ratios of level: within an octave of noise, and from it to an empty band.
 _WAV_BYTES = 2**32 - 2**20  # A plain WAV cannot be larger.
 
 
@@ -72,14 +74,14 @@ def _calibrated(cwt: CWT, sound: Tensor, strength: float, alone: bool, name: str
     times = cwt.times(len(sound))
     c = cwt(sound)[:, (times >= 0) & (times < len(sound) / cwt.sample_rate)]
     shrinkage = Shrinkage(cwt, noise=1, factor=strength).requires_grad_(False)
-    white = shrinkage.thresholds
-    levels = shrinkage.calibrate(c, per_row=True).thresholds / white
+    # For each row, the white noise that would give its median size. The outer rows are real.
+    medians = F.pad(torch.full((len(c) - 2,), _MEDIAN_COMPLEX), (1, 1), value=_MEDIAN_REAL)
+    levels = c.abs().median(1).values / medians / (shrinkage.thresholds / strength)
     noise, edge = _white_level(levels[1:-1], cwt.frequencies.float())
-    if noise < _NO_NOISE * sound.std():
+    if not noise > _NO_NOISE * sound.std():
         tqdm.write(f"{name}: found no noise, so it stays as it is")
         return nn.Identity()
-    if not alone:
-        shrinkage = Shrinkage(cwt, noise=noise, factor=strength).requires_grad_(False)
+    shrinkage.log_threshold += levels.log() if alone else math.log(noise)
     band = "" if edge == cwt.frequencies[0].float() else f" below {edge:.0f} Hz, and nothing above"
     tqdm.write(f"{name}: noise at {20 * math.log10(noise):.0f} dBFS{band}")
     return shrinkage
@@ -90,12 +92,11 @@ def _white_level(levels: Tensor, hertz: Tensor) -> tuple[float, float]:
 
     A file that was compressed or resampled has empty rows at the top, which do not count.
     """
-    # Noise fills whole octaves, and a tone does not. The band ends where that floor drops away.
-    floors = levels.unfold(0, min(_OCTAVE, len(levels)), 1).amin(1)
-    cliffs = (
-        floors[_OCTAVE // 2 :] > _CLIFF * levels[: max(len(floors) - _OCTAVE // 2, 0)]
-    ).nonzero()
-    first = int(cliffs.max()) + _OCTAVE // 2 if len(cliffs) else 0
+    # Noise fills whole octaves evenly, and a tone does not. The band ends where that drops away.
+    octaves, half = levels.unfold(0, min(_OCTAVE, len(levels)), 1), _OCTAVE // 2
+    floors = octaves.amin(1) * (octaves.quantile(0.5, 1) < _EVEN * octaves.amin(1))
+    cliffs = (floors[half:] > _CLIFF * levels[: len(floors[half:])]).nonzero()
+    first = int(cliffs.max()) + half if len(cliffs) else 0
     level = np.quantile(levels[first:], 0.5, weights=hertz[first:].numpy(), method="inverted_cdf")
     return float(level), float(hertz[first])
 

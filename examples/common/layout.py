@@ -1,8 +1,9 @@
-"""Where the numbers of a text file start, what separates them, and what their columns are called."""
+"""Where a text file's numbers start, what separates them, and what their columns are called."""
 
 import csv
 import re
 from collections import Counter
+from itertools import zip_longest
 from pathlib import Path
 from typing import NamedTuple
 
@@ -67,10 +68,9 @@ def find_layout(path: Path, lines: list[str], decimal: str | None, skip: int | N
     rows = [kinds for line in probe if "number" in (kinds := _kinds(line, separator))]
     if not rows:
         raise InputError(f"{path} has no line of numbers; give a table of samples")
-    # Of the commonest width, the fullest rows: the others have gaps.
-    width = Counter(map(len, rows)).most_common(1)[0][0]
-    padded = [(*row, *["text"] * width)[: max(map(len, rows))] for row in rows]
-    kinds = [_commonest(column) for column in zip(*padded, strict=False)]
+    # A cell that hardly any row has is a slip, and no column.
+    columns = [c for c in zip_longest(*rows) if 10 * sum(map(bool, c)) >= len(rows)]
+    kinds = [*map(_commonest, columns)]
     first = _first_row(lines, separator, kinds) if skip is None else skip
     return Layout(separator, first, kinds, *_header(lines[:first], separator, kinds))
 
@@ -86,17 +86,14 @@ def _kinds(line: str, separator: str) -> tuple[str, ...]:
     return tuple("gap" if _GAP.fullmatch(cell) else _kind(cell) for cell in cells)
 
 
-def _commonest(kinds: tuple[str, ...]) -> str:
-    counts = Counter(kind for kind in kinds if kind != "gap")
+def _commonest(kinds: tuple[str | None, ...]) -> str:
+    counts = Counter(kind for kind in kinds if kind not in ("gap", None))
     return max(("number", "time", "text"), key=counts.__getitem__) if counts else "text"
 
 
 def _separator(probe: list[str]) -> str:
-    def most(test: object) -> bool:
-        return 2 * sum(map(test, probe)) > len(probe)  # type: ignore[call-overload]
-
     for separator in ";\t|":
-        if most(lambda line, s=separator: len(cells_of(line.lstrip("\t"), s)) > 1):
+        if 2 * sum(len(cells_of(line.lstrip("\t"), separator)) > 1 for line in probe) > len(probe):
             return separator
 
     def spaced(line: str) -> bool:
@@ -106,7 +103,9 @@ def _separator(probe: list[str]) -> str:
         ]
         return len(cells) > 1 and not commas
 
-    return SPACES if most(spaced) else "," if any("," in line for line in probe) else ALONE
+    if 2 * sum(map(spaced, probe)) > len(probe):
+        return SPACES
+    return "," if any("," in line for line in probe) else ALONE
 
 
 def _has_decimal_commas(path: Path, lines: list[str], body: list[str], decimal: str | None) -> bool:

@@ -217,7 +217,7 @@ def _rate(path: Path, time: Column, unit: float, wishes: Wishes, known: bool) ->
     def refuse(row: int, remedy: str) -> InputError:
         shown = values[row] if time.cells is None else time.cells.iloc[row]
         return InputError(
-            f"{path}, {time.place(row)}: {time.label} is not in even steps, which break at {shown}; "
+            f"{path}, {time.place(row)}: {time.label} leaves its even steps at {shown}; "
             f"{remedy}, or give --time-column none and {wishes.rate_option}"
         )
 
@@ -226,14 +226,10 @@ def _rate(path: Path, time: Column, unit: float, wishes: Wishes, known: bool) ->
             raise refuse(bad[0] + 1, "sort the rows from old to new and fill any gap")
         return None
     regular = usual > 0 and np.mean(abs(steps - usual) <= max(0.3 * usual, grain * 1.01)) >= 0.75
+    # Where several rows have the same rounded time, no single gap can be seen.
     jumps = (steps > 1.6 * min(mean, usual + grain)) | (steps < 0.4 * usual - noise)
-    if (
-        regular
-        and grain <= 1.01 * usual
-        and (mean < 0.9 * usual or mean >= 1.25 * grain or usual > 0.99 * grain)
-    ):
-        if mean > 0.99 * grain and len(bad := np.flatnonzero(jumps)):
-            raise refuse(bad[0] + 1, "fill the gap or cut the record there")
+    if regular and mean > 0.99 * grain and jumps.any():
+        raise refuse(int(jumps.argmax()) + 1, "fill the gap or cut the record there")
     slope, intercept = np.polyfit(rows, offsets, 1)
     spread = np.ptp(offsets - intercept - slope * rows)
     if slope <= 0 or spread > max(0.6 * slope, 1.1 * grain if grain > slope / 2 else 0):

@@ -18,6 +18,7 @@ from .records import Record, Target
 from .spectrum import ResponseSpectrum
 
 _PEAK_MARGIN = 0.13
+_SCALINGS = 3
 _KNEE = 0.85  # Of the limit. Below it, the limiter changes nothing.
 
 
@@ -49,12 +50,12 @@ class Settings:
     omega0: float = 8
     voices_per_octave: float = 12
     knot_seconds: float = 0.25
-    steps: int = 350
-    learning_rate: float = 0.07
-    worst_weight: float = 1.0
+    steps: int = 400
+    learning_rate: float = 0.1
+    worst_weight: float = 3.0
     arias_weight: float = 1.0
     smoothness_weight: float = 0.005
-    peak_weight: float = 0.2
+    peak_weight: float = 0.05
 
     def span(self, record: Record, target: Target) -> tuple[float, float]:
         """The shortest and the longest period to match."""
@@ -133,6 +134,7 @@ def match(record: Record, target: Target, settings: Settings) -> Record:
     adjustment = Adjustment(
         record._replace(acceleration=original.numpy()), periods[0], limit, settings
     )
+    _scale_rows(adjustment, spectrum, periods, wanted)
     optimiser = torch.optim.Adam(
         adjustment.parameters(), settings.learning_rate, betas=(0.9, 0.99), eps=1e-6
     )
@@ -158,6 +160,17 @@ def match(record: Record, target: Target, settings: Settings) -> Record:
         schedule.step()
         progress.set_postfix(worst=f"{misfit[0].abs().max().item():.1%}", refresh=False)
     return record._replace(acceleration=adjustment()[0].detach().numpy())
+
+
+@torch.no_grad()
+def _scale_rows(
+    adjustment: Adjustment, spectrum: ResponseSpectrum, periods: np.ndarray, wanted: Tensor
+) -> None:
+    """The classical start: scale each row by what the oscillator of its period lacks."""
+    own = -adjustment.cwt.row_frequencies.clamp(min=1e-9).log().numpy()
+    for _ in range(_SCALINGS):
+        lack = (wanted / spectrum(adjustment()[0])[0]).log().numpy()
+        adjustment.level += torch.from_numpy(np.interp(own, np.log(periods), lack))[:, None]
 
 
 def _mean(values: Tensor, power: int) -> Tensor:

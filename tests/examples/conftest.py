@@ -23,9 +23,7 @@ def data_root(tmp_path_factory, ecg):
                     3000
                 )
                 soundfile.write(clips / f"{digit}_{speaker}_{take}.wav", tone / 2, 8000)
-    records = {
-        ("mitdb", r): ecg[:30_000, None].numpy() for r in ecg_data.TRAINING + ecg_data.TESTING
-    }
+    records = {("mitdb", r): ecg[:30_000, None].numpy() for fold in ecg_data.FOLDS for r in fold}
     records |= {("nstdb", r): rng.standard_normal((30_000, 2)) for r in ecg_data.NOISES}
     for (database, name), values in records.items():
         (root / database).mkdir(exist_ok=True)

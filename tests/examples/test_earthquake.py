@@ -25,7 +25,7 @@ def test_the_judge_knows_resonance():
 def test_vr_rows_give_the_stepped_oscillators_spectrum(record):
     periods = np.geomspace(0.05, 6, 25)
     got = ResponseSpectrum(periods, 0.05, record.dt)(torch.from_numpy(record.acceleration))[0]
-    np.testing.assert_allclose(got, judge.response_spectrum(record, periods, 0.05), rtol=0.015)
+    np.testing.assert_allclose(got, judge.response_spectrum(record, periods, 0.05), rtol=0.01)
 
 
 def test_a_match_is_close_and_usable(record, tmp_path):
@@ -40,16 +40,16 @@ def test_a_match_is_close_and_usable(record, tmp_path):
     main(
         [
             *paths,
-            "--settings.steps=300",
-            "--settings.shortest=0.1",
+            "--settings.steps=150",
             "--settings.longest=2",
             "--settings.oscillators=150",
         ]
     )
-    matched, periods = records.read_record(tmp_path / "out.AT2"), np.geomspace(0.1, 2, 200)
+    matched, periods = records.read_record(tmp_path / "out.AT2"), np.geomspace(0.02, 2, 200)
     misfit = abs(judge.response_spectrum(matched, periods, 0.05) / target.at(periods) - 1)
     assert np.median(misfit) < 0.01
     assert misfit.max() < 0.06
+    assert abs(matched.acceleration).max() == pytest.approx(0.6, rel=0.15)
     assert all(abs(series[-1]) < 1e-4 * abs(series).max() for series in judge.motion(matched))
     assert abs(judge.arias_build_up(matched) - judge.arias_build_up(record)).max() < 0.05
     assert (matched.dt, matched.title) == (record.dt, record.title)
@@ -103,15 +103,15 @@ def test_targets(tmp_path, text):
     ("reader", "text", "message"),
     [
         (records.read_record, "", "no line of numbers"),
-        (records.read_record, "0.1\n0.2\n", "one column and no time step; give it with --dt"),
+        (records.read_record, "0.1\n0.2\n", "no time step; give it with --dt"),
         (records.read_record, columns(",") + "0.5,1\n", "even steps.*0.5"),
-        (records.read_record, columns(",") + "0.1,n/a\n", "line 6: '0.1,n/a' is not 2"),
-        (records.read_record, "0,n/a\n" + columns(","), "line 1: '0,n/a' is not 2"),
+        (records.read_record, columns(",") + "0.1,n/a\n", "line 6: column 2 is 'n/a'"),
+        (records.read_record, "-0.02,n/a\n" + columns(","), "line 1"),
         (records.read_record, "t,a\n#DIV/0!,1\n" + columns(","), "line 2"),
         (records.read_record, "t,a\n,1\n" + columns(","), "line 2"),
         (records.read_record, "NPTS= 9, DT= .01\n1 2 3\n", "NPTS=9 but holds 3"),
         (records.read_record, "VELOCITY\nNPTS= 3, DT= .01\n1 2 3\n", "velocity"),
-        (records.read_record, "0 1 2\n1 1 2\n", "3 columns"),
+        (records.read_record, "0 1 2\n1 1 2\n", "2 columns.*--column"),
         (records.read_record, "0 0\n0.01 0\n", "no motion"),
         (records.read_target, "1 0.1\n3 0.2\n2 0.3\n", "periods in order"),
         (records.read_target, "PK\0\0\0", "not a text file"),

@@ -1,10 +1,12 @@
 """The demo, the paper's figures and the cleaning of long audio."""
 
 import re
+from pathlib import Path
 
 import numpy as np
 import pytest
 import soundfile
+from scipy import signal
 
 from examples import clean_audio, demo, paper
 from examples.common import files
@@ -44,7 +46,7 @@ def test_the_demo_takes_a_users_file(tmp_path, capsys, name):
         ("a.npy", b"", "not a plain array"),
         ("a.npy", np.zeros(0), "no samples"),
         ("a.npy", np.zeros((2, 2, 2)), r"holds float64 \(2, 2, 2\)"),
-        ("a.npy", np.array([1, np.nan]), "sample 1 of channel 0 is not finite"),
+        ("a.npy", np.array([1, np.nan]), "sample 1: column 1 is nan"),
         ("a.wav", None, "is not a file"),
     ],
 )
@@ -78,6 +80,39 @@ def test_audio_is_cleaned_block_by_block(tmp_path, noisy, extra):
     cleaned, rate = soundfile.read(tmp_path / "out.flac")
     assert (cleaned.shape, rate) == (noisy.shape, 8000)
     assert (cleaned - noisy).std() < 0.05 / 3
+
+
+def cleaned(tmp_path, x, *options):
+    soundfile.write(tmp_path / "in.wav", x, 8000, "FLOAT")
+    clean_audio.main([f"{tmp_path}/in.wav", f"{tmp_path}/out.wav", *options])
+    return soundfile.read(tmp_path / "out.wav")[0]
+
+
+TONE = 0.3 * np.sin(np.arange(12_000) * 0.3)
+NOISE = np.random.default_rng(0).standard_normal(12_000)
+
+
+def test_each_channel_is_calibrated_alone(tmp_path):
+    x = soundfile.read(Path(__file__).parent / "inputs" / "a_unequal_channels.wav")[0]
+    np.testing.assert_allclose(cleaned(tmp_path, x)[:, 1], cleaned(tmp_path, x[:, 1]), atol=1e-5)
+
+
+def test_silence_is_skipped_however_long(tmp_path, monkeypatch):
+    monkeypatch.setattr(clean_audio, "_BLOCK", 8000)
+    y = cleaned(tmp_path, np.r_[np.zeros(20_000), TONE + 0.05 * NOISE])
+    assert (y[20_000:] - TONE).std() < 0.05 / 3
+
+
+def test_an_empty_band_is_skipped(tmp_path, capsys):
+    noise = signal.sosfilt(signal.ellip(10, 0.1, 100, 0.3, output="sos"), 0.1 * NOISE)
+    assert (cleaned(tmp_path, TONE + noise) - TONE).std() < noise.std() / 2
+    assert "and nothing above" in capsys.readouterr().out
+
+
+def test_it_says_when_it_finds_no_noise(tmp_path, capsys):
+    x = np.c_[TONE, np.zeros(12_000)]
+    np.testing.assert_allclose(cleaned(tmp_path, x), x, atol=1e-4)
+    assert capsys.readouterr().out.count("found no noise") == 2
 
 
 def test_an_interrupted_run_leaves_everything_whole(tmp_path, noisy, monkeypatch):

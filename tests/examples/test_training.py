@@ -13,8 +13,8 @@ from lightning.pytorch.cli import LightningCLI
 from examples import compare
 from examples.common.download import DownloadError
 from examples.common.files import read_signal
-from examples.denoise import apply, baseline
-from examples.denoise.data import NoisyECG
+from examples.denoise import apply, baseline, cross_validate
+from examples.denoise.data import FOLDS, NoisyECG
 from examples.denoise.model import Denoiser, snr
 from examples.digits.data import SpokenDigits
 from examples.digits.model import DigitClassifier
@@ -119,6 +119,37 @@ def test_denoise_fit_test_and_apply(options, tmp_path, ecg, method):
     assert (tmp_path / "out.png").exists()
 
 
+def test_every_heart_is_tested_by_a_model_that_never_saw_it(options, capsys):
+    for fold, hearts in enumerate(FOLDS):
+        data = NoisyECG(fold=fold)
+        assert data.testing == [*hearts]
+        assert len({*data.training, *hearts}) == len(data.training) + len(hearts) == 10
+    small = ["--data.epoch_size=4", "--model.channels=4", "--trainer.max_epochs=1", "--windows=2"]
+    cross_validate.main([*options, *small, "--folds=2"])
+    rows = [line.split() for line in capsys.readouterr().out.splitlines()[-6:]]
+    assert [row[0] for row in rows] == [*FOLDS[2], "mean", "min"]
+    assert all(row[3] == row[4] for row in rows)  # Either sign gives the same.
+
+
+def test_apply_keeps_names_and_times(tmp_path):
+    model = Denoiser("shrinkage")
+    torch.save(
+        {"hyper_parameters": {**model.hparams}, "state_dict": model.state_dict()}, tmp_path / "m"
+    )
+    source = Path(__file__).parent / "inputs" / "s_iso.csv"
+    apply.main([f"{tmp_path}/m", str(source), f"--output={tmp_path}/out.csv"])
+    before, after = (path.read_text().splitlines() for path in (source, tmp_path / "out.csv"))
+    assert before[0] == after[0]
+    assert [line[:24] for line in before] == [line[:24] for line in after]
+
+
+def test_a_stray_file_does_not_stop_the_download(server, tmp_path):
+    (folder := tmp_path / "fsdd" / "recordings").mkdir(parents=True)
+    (folder / "notes.wav").write_text("mine")
+    SpokenDigits(tmp_path, url=f"{server}/fsdd.zip").prepare_data()
+    assert (len([*folder.iterdir()]), (folder / "notes.wav").read_text()) == (33, "mine")
+
+
 def test_apply_refuses_what_it_cannot_use(tmp_path):
     np.save(recording := tmp_path / "x.npy", np.ones(1000))
     for arguments, message in [
@@ -145,7 +176,7 @@ def test_compare_prints_mean_and_spread(options, capsys):
 
 def test_missing_data_is_downloaded(server, data_root, tmp_path):
     SpokenDigits(tmp_path, url=f"{server}/fsdd.zip").prepare_data()
-    NoisyECG(tmp_path, url=server).prepare_data()
+    NoisyECG(tmp_path, url=server, fold=0).prepare_data()
     files = [
         {path.relative_to(root): path.read_bytes() for path in root.rglob("*") if path.is_file()}
         for root in (tmp_path, data_root)
