@@ -51,7 +51,7 @@ def main() -> None:
             _forward_table(first),
             _forward_table({work.name: times[work.name] for work in OTHERS}),
             _summary(times, max(errors)),
-            "![Time of each library over that of torchcwt](images/benchmark.png)",
+            "![Time of each library over that of torchcwt](../images/benchmark.png)",
             "## The audio workload, and long recordings",
             _lines(chain(cases.audio(timer), cases.long_recordings(timer))),
             "## The analysis tools",
@@ -64,9 +64,10 @@ def main() -> None:
             "\n".join(line for line, _ in device.lines()),
         ]
     )
-    page = args.docs / "benchmarks.md"
+    page = args.docs / "reference" / "benchmarks.md"
     text = page.read_text() if page.exists() else f"{_START}{_END}\n"
-    (args.docs / "images").mkdir(parents=True, exist_ok=True)
+    for folder in page.parent, args.docs / "images":
+        folder.mkdir(parents=True, exist_ok=True)
     page.write_text(f"{text.split(_START)[0]}{_START}\n{report}\n{_END}{text.split(_END)[1]}")
     _chart(first).savefig(args.docs / "images" / "benchmark.png", dpi=110)
     print(f"wrote {page}")

@@ -7,7 +7,7 @@ settings:
   omega0: 8
   voices_per_octave: 12
   knot_seconds: 0.25
-  steps: 400
+  steps: 500
   learning_rate: 0.1
   worst_weight: 3.0
   arias_weight: 1.0

@@ -81,7 +81,7 @@ def _calibrated(cwt: CWT, sound: Tensor, strength: float, alone: bool, name: str
     if not noise > _NO_NOISE * sound.std():
         tqdm.write(f"{name}: found no noise, so it stays as it is")
         return nn.Identity()
-    shrinkage.log_threshold += levels.log() if alone else math.log(noise)
+    shrinkage.log_threshold.add_(levels.log() if alone else math.log(noise))
     band = "" if edge == cwt.frequencies[0].float() else f" below {edge:.0f} Hz, and nothing above"
     tqdm.write(f"{name}: noise at {20 * math.log10(noise):.0f} dBFS{band}")
     return shrinkage

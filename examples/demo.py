@@ -69,6 +69,7 @@ def main(argv: list[str] | None = None) -> None:
 
 def _load(args: argparse.Namespace) -> tuple[str, np.ndarray, float, str]:
     """The title, the samples, their rate and their unit."""
+    rate: float
     recording, unit = None, "mV"
     if args.file is None:
         from sleepecg import get_toy_ecg

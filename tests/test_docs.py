@@ -13,7 +13,7 @@ import torchcwt
 from torchcwt._layers.options import Options
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 BLOCK = re.compile(r"```python\n(.*?)```", re.DOTALL)
 
 
@@ -27,8 +27,11 @@ def test_the_code_of_a_page_runs_and_its_links_lead_somewhere(page, tmp_path, mo
             ours, theirs = names.pop("ours"), names.pop("theirs")
             stated = re.search(r"Within\s(\S+):\s*$", text[: block.start()])[1]
             assert np.linalg.norm(ours - theirs) < float(stated) * np.linalg.norm(theirs), block[1]
-    for link in re.findall(r"\]\((?!http)([^)#]+)", BLOCK.sub("", text)):
-        assert (page.parent / link).exists(), link
+    for link, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)", BLOCK.sub("", text)):
+        assert (target := page.parent / link if link else page).exists(), link
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", target.read_text(encoding="utf-8"), re.MULTILINE)
+            assert anchor in [re.sub(r"[^\w -]", "", h).lower().replace(" ", "-") for h in headings]
 
 
 @pytest.mark.parametrize("name", torchcwt.__all__)
@@ -41,7 +44,7 @@ def test_docstring_examples(name):
 
 
 def test_the_reference_has_every_public_name():
-    text = (ROOT / "docs" / "reference.md").read_text(encoding="utf-8")
+    text = (ROOT / "docs" / "reference" / "api.md").read_text(encoding="utf-8")
     names = {*torchcwt.__all__, *Options.__annotations__}
     for kind in filter(inspect.isclass, map(vars(torchcwt).get, torchcwt.__all__)):
         names |= {

@@ -65,7 +65,7 @@ def find_layout(path: Path, lines: list[str], decimal: str | None, skip: int | N
     separator = _separator(probe)
     if separator == "," and _has_decimal_commas(path, lines, body, decimal):
         separator = ALONE
-    rows = [kinds for line in probe if "number" in (kinds := _kinds(line, separator))]
+    rows = [row for line in probe if "number" in (row := _kinds(line, separator))]
     if not rows:
         raise InputError(f"{path} has no line of numbers; give a table of samples")
     # A cell that hardly any row has is a slip, and no column.
@@ -151,7 +151,8 @@ def _first_row(lines: list[str], separator: str, kinds: list[str]) -> int:
     while first and (line := lines[first - 1]).strip() and (found := own(line)):
         alone = len(cells_of(line, separator)) < len(kinds)
         marked = any(_GAP.fullmatch(cell) for cell in cells_of(line, separator) if cell)
-        if alone or found[0] == "text" or (found[0] == "gap" and "text" in found):
+        spoilt = "number" in found and re.search(r"\d[.,]\d", cells_of(line, separator)[0])
+        if alone or (found[0] == "text" and not spoilt) or (found[0] == "gap" and "text" in found):
             break
         if set(found) == {"gap"} and not marked and len(kinds) > 1:
             break

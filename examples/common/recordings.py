@@ -188,7 +188,7 @@ def _read_edf(path: Path, wishes: Wishes) -> tuple[list[Column], float | None, d
     read = edfio.read_bdf if path.suffix.lower() == ".bdf" else edfio.read_edf
     try:
         with warnings.catch_warnings(action="error", category=UserWarning):  # Of a cut file.
-            file = read(path)
+            file: Any = read(path)
             columns = [
                 Column(i, signal.label, signal.data, signal.physical_dimension)
                 for i, signal in enumerate(file.signals, 1)

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .tables import Column, Table
+from .tables import DAY, Column, Table
 from .text import InputError, folded
 
 SECONDS = {"s": 1.0, "ms": 1e-3, "us": 1e-6, "ns": 1e-9, "min": 60.0, "h": 3600.0}
@@ -35,7 +35,6 @@ _RATE = re.compile(
 _STEP = re.compile(
     rf"\b(?:dt|time\s*step|sampl\w*\s*(?:interval|period))\s*(?:[(\[](\w+)[)\]])?{_VALUE}"
 )
-_DAY = 86_400
 
 
 @dataclass(frozen=True)
@@ -87,7 +86,7 @@ def find_sampling(table: Table, wishes: Wishes, stated: float | None = None) -> 
         times = [] if wishes.time_column else [first]
     axes = {column.number for column in (*counters, *times)}
     signals = chosen or [column for column in table.columns if column.number not in axes]
-    if not signals:
+    if not signals or (not chosen and not first and _is_time(signals[0]) and _rises(signals[0])):
         raise InputError(f"{table.path} seems to hold only times; name a signal with --column")
 
     stated = stated or _stated_rate(table.remarks)
@@ -222,7 +221,7 @@ def _rate(path: Path, time: Column, unit: float, wishes: Wishes, known: bool) ->
         )
 
     if time.kind == "date":  # Weekends, holidays and months of different lengths are no gaps.
-        if len(bad := np.flatnonzero((steps <= 0) | (steps > max(1.6 * usual, 5 * _DAY)))):
+        if len(bad := np.flatnonzero((steps <= 0) | (steps > max(1.6 * usual, 5 * DAY)))):
             raise refuse(bad[0] + 1, "sort the rows from old to new and fill any gap")
         return None
     regular = usual > 0 and np.mean(abs(steps - usual) <= max(0.3 * usual, grain * 1.01)) >= 0.75

@@ -13,7 +13,8 @@ import pandas as pd
 from .layout import CLOCK, NUMBER, SPACES, Layout, cells_of, find_layout, is_comment
 from .text import InputError, folded, read_lines
 
-_DAY = 86_400
+DAY = 86_400
+_GROUPED = r"[-+]?[1-9]\d{{0,2}}(?:{}\d{{3}})+(?:{}\d*)?"
 
 
 @dataclass(frozen=True)
@@ -91,22 +92,23 @@ def read_table(path: Path, decimal: str | None = None, skip_lines: int | None = 
     if skip_lines is not None and not 0 <= skip_lines < len(lines):
         raise InputError(f"--skip-lines {skip_lines} is not valid; give 0 to {len(lines) - 1}")
     layout = find_layout(path, lines, decimal, skip_lines)
-    cells, columns, notes = _cells(path, lines, layout), [], []
-    points = any(
-        cells[i].str.contains(r"\.\d").any() for i, k in enumerate(layout.kinds) if k == "number"
-    )
-    for i, (kind, name, unit) in enumerate(
-        zip(layout.kinds, layout.names, layout.units, strict=True)
-    ):
+    cells, columns, texts = _cells(path, lines, layout), [], []
+    numeric = [cells[i] for i, kind in enumerate(layout.kinds) if kind == "number"]
+    commas = decimal == "," if decimal else _has_commas(path, pd.concat(numeric), layout.separator)
+    for i, (kind, name) in enumerate(zip(layout.kinds, layout.names, strict=True)):
         if kind == "number":
-            commas = decimal == "," if decimal else _has_commas(cells[i], points)
-            columns.append(Column(i + 1, name, _numbers(cells[i], commas), unit, cells=cells[i]))
-            notes += ["decimal commas"] * (commas and "decimal commas" not in notes)
+            values = _numbers(cells[i], commas)
+            columns.append(Column(i + 1, name, values, layout.units[i], cells=cells[i]))
         elif kind == "time":
             columns.append(_times(i + 1, name, cells[i]))
-    if layout.first:
-        notes.append(f"numbers from line {layout.first + 1}")
-    return Table(path, columns, layout.remarks, notes)
+        else:
+            texts.append(repr(name) if name else f"column {i + 1}")
+    notes = {
+        "decimal commas": commas,
+        f"numbers from line {layout.first + 1}": layout.first,
+        f"no numbers in {', '.join(texts)}": texts,
+    }
+    return Table(path, columns, layout.remarks, [note for note, due in notes.items() if due])
 
 
 def _cells(path: Path, lines: list[str], layout: Layout) -> pd.DataFrame:
@@ -148,20 +150,27 @@ def _cells(path: Path, lines: list[str], layout: Layout) -> pd.DataFrame:
     return cells
 
 
-def _has_commas(cells: pd.Series, points: bool) -> bool:
-    """Whether its commas are decimal. Beside decimal `points`, 1,234 has one between thousands."""
-    marked = cells[cells.str.fullmatch(NUMBER) & cells.str.contains(",")]
-    grouped = marked.str.fullmatch(r"[-+]?[1-9]\d{0,2}(,\d{3})+(\.\d*)?").all()
-    return len(marked) > 0 and not (grouped and (points or (marked.str.count(",") > 1).any()))
+def _has_commas(path: Path, cells: pd.Series, separator: str) -> bool:
+    """Whether the decimal mark is a comma. Either mark may also stand between thousands."""
+    cells = cells[cells.str.fullmatch(NUMBER)]
+    commas, points = (cells[cells.str.contains(mark, regex=False)] for mark in ",.")
+    if not len(commas) or not commas.str.fullmatch(_GROUPED.format(",", r"\.")).all():
+        return len(commas) > 0
+    if commas.str.contains(r",.*[,.]").any():
+        return False
+    if not points.str.fullmatch(_GROUPED.format(r"\.", ",")).all():
+        return False
+    if len(points) and separator not in ",;":
+        raise InputError(f"{path} has both {commas.iloc[0]} and {points.iloc[0]}; give --decimal")
+    return not len(points) or separator == ";"
 
 
 def _numbers(cells: pd.Series, commas: bool) -> np.ndarray:
-    mark = r"\." if commas else ","
-    plain = cells.str.replace(rf"(?<=\d){mark}(?=\d{{3}}(?!\d))", "", regex=True)
-    if commas:  # Any point that is left makes the cell a gap, rather than another number.
-        plain = (
-            plain.mask(cells.str.match(r"[-+]?0\."), "").str.replace(".", "?").str.replace(",", ".")
-        )
+    thousands, mark = (r"\.", ",") if commas else (",", r"\.")
+    grouped = cells.str.fullmatch(_GROUPED.format(thousands, mark))
+    if grouped[cells.str.contains(thousands)].all():
+        cells = cells.str.replace(thousands, "", regex=True)
+    plain = cells.str.replace(",", ".") if commas else cells
     plain = plain.where(plain.str.fullmatch(r"[-+]?(\d+\.?\d*|\.\d+)([eEdD][-+]?\d+)?"), "nan")
     return plain.str.replace("[dD]", "e", regex=True).to_numpy(object).astype(float)
 
@@ -174,13 +183,13 @@ def _times(number: int, name: str, cells: pd.Series) -> Column:
             text.str.count(":") == 2, ("0:" + text).where(text.str.contains(r"\."), text + ":00")
         )
         seconds = pd.to_timedelta(full, errors="coerce").dt.total_seconds().to_numpy()
-        midnights = np.cumsum(np.diff(seconds, prepend=0) < -_DAY / 2)
-        return Column(number, name, seconds + _DAY * midnights - seconds[0], "", "clock", cells)
+        midnights = np.cumsum(np.diff(seconds, prepend=0) < -DAY / 2)
+        return Column(number, name, seconds + DAY * midnights - seconds[0], "", "clock", cells)
 
     def parsed(**options: object) -> np.ndarray:
         with warnings.catch_warnings(action="ignore"):
             moments = pd.to_datetime(text, errors="coerce", utc=True, **options)
-        return (moments - moments.iloc[0]).dt.total_seconds().to_numpy()
+        return (moments - moments.bfill().iloc[0]).dt.total_seconds().to_numpy()
 
     # Of day and month, the order that reads every row and takes the evenest steps.
     ways = (

@@ -27,6 +27,7 @@ def read_lines(path: Path) -> list[str]:
     if "\0" in text:
         raise InputError(f"{path} is not a text file; export it as CSV")
     plain = {0x2212: "-", 0xA0: " ", 0x202F: " ", 0x1A: None, 0xFEFF: None}
+    plain |= {wide: chr(wide - 0xFEE0) for wide in range(0xFF0B, 0xFF1A)}  # Full-width numbers.
     return re.split(r"\r\r\n|\r\n|\r|\n", text.translate(plain))
 
 

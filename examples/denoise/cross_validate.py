@@ -50,7 +50,7 @@ def main(argv: list[str] | None = None) -> None:
     parser.add_argument("--folds", type=int, nargs="+", choices=folds, default=folds)
     parser.add_argument("--windows", type=int, default=256, help="for each heart")
     args, rest = parser.parse_known_args(argv)
-    hearts = {}
+    hearts: dict[str, dict[str, float]] = {}
     for fold in args.folds:
         cli = training.configured(Denoiser, NoisyECG, "denoise", [*rest, f"--data.fold={fold}"])
         cli.trainer.fit(cli.model, cli.datamodule)

@@ -19,6 +19,7 @@ from .spectrum import ResponseSpectrum
 
 _PEAK_MARGIN = 0.13
 _SCALINGS = 3
+_ADDED = 0.05
 _KNEE = 0.85  # Of the limit. Below it, the limiter changes nothing.
 
 
@@ -50,7 +51,7 @@ class Settings:
     omega0: float = 8
     voices_per_octave: float = 12
     knot_seconds: float = 0.25
-    steps: int = 400
+    steps: int = 500
     learning_rate: float = 0.1
     worst_weight: float = 3.0
     arias_weight: float = 1.0
@@ -94,6 +95,10 @@ class Adjustment(nn.Module):
         )
         self.level = nn.Parameter(torch.zeros(rows, 1))
         self.detail = nn.Parameter(torch.zeros(2, rows, knots))  # Log size, and phase.
+        # No gain makes something of nothing, so each row may also grow by a part of its peak.
+        self.added = nn.Parameter(torch.zeros(2, rows, knots))
+        self.carriers = [band.sgn() for band in self.bands]
+        self.sizes = _ADDED * torch.cat([band.abs().amax(-1, True) for band in self.bands])
         bins = torch.arange(1, size // 2 + 1, dtype=torch.float64)
         self.integrator = nn.Buffer(F.pad(-((2 * torch.sin(math.pi * bins / size)) ** -2), (1, 0)))
         # The ground starts and ends at rest.
@@ -108,9 +113,12 @@ class Adjustment(nn.Module):
         gains = torch.stack([modulus * turn.cos(), modulus * turn.sin()]).split(
             self.cwt.band_rows, 1
         )
+        added = (self.added * self.sizes * self.level.detach().exp()).split(self.cwt.band_rows, 1)
         scaled = [
-            band * torch.complex(*F.interpolate(gain, band.shape[-1], mode="linear"))
-            for band, gain in zip(self.bands, gains, strict=True)
+            band * _spread(gain, band) + carrier * _spread(more, band)
+            for band, carrier, gain, more in zip(
+                self.bands, self.carriers, gains, added, strict=True
+            )
         ]
         size = len(acceleration := self.icwt(scaled).double())
         taken = torch.zeros_like(acceleration)
@@ -170,7 +178,12 @@ def _scale_rows(
     own = -adjustment.cwt.row_frequencies.clamp(min=1e-9).log().numpy()
     for _ in range(_SCALINGS):
         lack = (wanted / spectrum(adjustment()[0])[0]).log().numpy()
-        adjustment.level += torch.from_numpy(np.interp(own, np.log(periods), lack))[:, None]
+        adjustment.level.add_(torch.from_numpy(np.interp(own, np.log(periods), lack))[:, None])
+
+
+def _spread(knots: Tensor, band: Tensor) -> Tensor:
+    """Real and imaginary parts (2, rows, knots) to a value for each of a band's columns."""
+    return torch.complex(*F.interpolate(knots, band.shape[-1], mode="linear"))
 
 
 def _mean(values: Tensor, power: int) -> Tensor:

@@ -10,7 +10,7 @@ from torch import Tensor, nn
 from torchcwt import CWT, VR
 
 _COLUMNS = 16  # In a period, at least.
-_RIVALS = 4  # The largest peaks of each oscillator, any of which may be the largest after a step.
+_RIVALS = 5  # The largest peaks of each oscillator, any of which may be the largest after a step.
 _RESOLVED = 5  # Samples in a period, from which the peak on the samples is matched too.
 _MEMORY = 5  # Time constants of an oscillator that its gradient looks back.
 
@@ -87,7 +87,7 @@ class Oscillators(nn.Module):
 
 def _largest(sizes: Tensor, count: int) -> Tensor:
     """The places of the largest values of each row, one from each stretch of about two periods."""
-    width = max(min(4 * _COLUMNS, sizes.shape[1] // count), 1)
+    width = max(min(2 * _COLUMNS, sizes.shape[1] // count), 1)
     stretches = F.pad(sizes, (0, max(-sizes.shape[1] % width, count - sizes.shape[1])))
     stretches = stretches.unflatten(1, (-1, width))
     best = stretches.amax(-1).topk(count).indices

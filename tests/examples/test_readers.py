@@ -109,6 +109,9 @@ def test_times_of_every_kind(written, text, rate):
         (table("", np.delete(np.arange(301), 150) / 4), "even steps"),
         (table(",x", np.delete(np.arange(301), 150)), "counts the rows.*149 to 151"),
         ("a,b\n1.5,2\n,\n3,1\n2,5", "line 3"),
+        ("t,x\nabout 0.1,2\n0.2,3\n0.3,1", "line 2"),
+        ("time\n0.1\n0.2\n0.3", "only times"),
+        ("a\tb\n1,234\t1.234", "both 1,234 and 1.234; give --decimal"),
         ("x\nnan\n1.5\n2\n", "line 2"),
         ("x\n1.5\n\n2\n3\n", "line 3"),
         ("12,5\n3,25\n7,5\n", "one number or two; give --decimal"),
@@ -118,6 +121,13 @@ def test_times_of_every_kind(written, text, rate):
 def test_gaps_and_doubts_are_refused(written, text, message):
     with pytest.raises(InputError, match=message):
         read_recording(written(text), Wishes())
+
+
+@pytest.mark.parametrize(
+    "text", ["a;b\n99,904;1.000", 'a,b\n99.904,"1,000.0"', "a,b\n\uff19\uff19.904,1e3"]
+)
+def test_marks_between_thousands(written, text):
+    assert read_recording(written(text), Wishes()).samples.tolist() == [[99.904], [1000]]
 
 
 def test_options_overrule(written):
