@@ -11,6 +11,8 @@ from .files import replacing
 
 
 class DownloadError(OSError):
+    """A download failed, and the message says how to get the file."""
+
     def __init__(self, url: str, cause: object, remedy: str) -> None:
         super().__init__(f"could not download {url} ({cause}). Run again, or {remedy}.")
 

@@ -1,4 +1,4 @@
-"""Muon (Jordan et al. 2024) for convolutions, which `torch.optim.Muon` does not take."""
+"""The Muon optimiser for convolutions, which `torch.optim.Muon` does not take."""
 
 from collections.abc import Iterable
 from typing import Any

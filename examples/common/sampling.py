@@ -73,22 +73,7 @@ class Sampling(NamedTuple):
 
 def find_sampling(table: Table, wishes: Wishes, stated: float | None = None) -> Sampling:
     """`stated` is a rate that the file gives in a field of its own."""
-    chosen = [table.find(wish, "--column") for wish in wishes.columns]
-    others = [c for c in table.columns if not any(c is own for own in chosen)]
-    first = table.columns[0] if len(table.columns) > 1 else None
-    counters = [c for c in others if first and _counts(c, c is first)]
-    times = [c for c in others if first and _is_time(c) and not any(c is k for k in counters)]
-    if wishes.time_column not in (None, "none"):
-        times.insert(0, table.find(str(wishes.time_column), "--time-column"))
-    elif (
-        not times and not counters and first and others[:1] and others[0] is first and _rises(first)
-    ):
-        times = [] if wishes.time_column else [first]
-    axes = {column.number for column in (*counters, *times)}
-    signals = chosen or [column for column in table.columns if column.number not in axes]
-    if not signals or (not chosen and not first and _is_time(signals[0]) and _rises(signals[0])):
-        raise InputError(f"{table.path} seems to hold only times; name a signal with --column")
-
+    counters, times, signals = _roles(table, wishes)
     stated = stated or _stated_rate(table.remarks)
     rate, time, start, source = stated, None, 0.0, "from the header"
     if wishes.time_column != "none":
@@ -134,6 +119,23 @@ def time_column(
         return time.name or "time", time.cells.tolist()
     name = time.name if _unit_of(time, None) == "s" else time.header
     return name or "time", [repr(value) for value in time.values.tolist()]
+
+
+def _roles(table: Table, wishes: Wishes) -> tuple[list[Column], list[Column], list[Column]]:
+    """The columns that count the rows, those of times, and the signals."""
+    chosen, first = [table.find(wish, "--column") for wish in wishes.columns], table.columns[0]
+    alone = len(table.columns) == 1
+    free = [] if alone else [column for column in table.columns if column not in chosen]
+    counters = [column for column in free if _counts(column, column is first)]
+    times = [column for column in free if column not in counters and _is_time(column)]
+    if wishes.time_column not in (None, "none"):
+        times.insert(0, table.find(str(wishes.time_column), "--time-column"))
+    elif not (wishes.time_column or times or counters) and first in free and _rises(first):
+        times = [first]
+    signals = chosen or [column for column in table.columns if column not in counters + times]
+    if not signals or (alone and not chosen and _is_time(first) and _rises(first)):
+        raise InputError(f"{table.path} seems to hold only times; name a signal with --column")
+    return counters, times, signals
 
 
 def _named_unit(column: Column) -> str | None:

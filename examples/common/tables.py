@@ -17,7 +17,7 @@ DAY = 86_400
 _GROUPED = r"[-+]?[1-9]\d{{0,2}}(?:{}\d{{3}})+(?:{}\d*)?"
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Column:
     """One column of numbers, or of dates or clock times in seconds from the first.
 

@@ -9,6 +9,8 @@ import pywt
 
 
 class Thresholding(NamedTuple):
+    """One setting of the method, which is called on noisy windows."""
+
     wavelet: str
     level: int
     factor: float  # The threshold over the noise's estimated size.

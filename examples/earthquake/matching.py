@@ -19,7 +19,6 @@ from .spectrum import ResponseSpectrum
 
 _PEAK_MARGIN = 0.13
 _SCALINGS = 3
-_ADDED = 0.05
 _KNEE = 0.85  # Of the limit. Below it, the limiter changes nothing.
 
 
@@ -89,16 +88,10 @@ class Adjustment(nn.Module):
         padded = F.pad(torch.from_numpy(record.acceleration).float(), (0, size - count))
         self.bands = self.cwt(padded)
         self.bands[-1].zero_()  # The scaling row holds any drift.
-        rows, knots = (
-            sum(self.cwt.band_rows),
-            math.ceil(size * record.dt / settings.knot_seconds) + 1,
-        )
+        rows, seconds = sum(self.cwt.band_rows), size * record.dt
+        knots = math.ceil(seconds / settings.knot_seconds) + 1
         self.level = nn.Parameter(torch.zeros(rows, 1))
         self.detail = nn.Parameter(torch.zeros(2, rows, knots))  # Log size, and phase.
-        # No gain makes something of nothing, so each row may also grow by a part of its peak.
-        self.added = nn.Parameter(torch.zeros(2, rows, knots))
-        self.carriers = [band.sgn() for band in self.bands]
-        self.sizes = _ADDED * torch.cat([band.abs().amax(-1, True) for band in self.bands])
         bins = torch.arange(1, size // 2 + 1, dtype=torch.float64)
         self.integrator = nn.Buffer(F.pad(-((2 * torch.sin(math.pi * bins / size)) ** -2), (1, 0)))
         # The ground starts and ends at rest.
@@ -110,15 +103,11 @@ class Adjustment(nn.Module):
     def forward(self) -> tuple[Tensor, Tensor]:
         """The acceleration, and the part of its limit that the limiter took off each sample."""
         modulus, turn = (self.level + self.detail[0]).exp(), self.detail[1]
-        gains = torch.stack([modulus * turn.cos(), modulus * turn.sin()]).split(
-            self.cwt.band_rows, 1
-        )
-        added = (self.added * self.sizes * self.level.detach().exp()).split(self.cwt.band_rows, 1)
+        parts = torch.stack([modulus * turn.cos(), modulus * turn.sin()])
+        gains = parts.split(self.cwt.band_rows, 1)
         scaled = [
-            band * _spread(gain, band) + carrier * _spread(more, band)
-            for band, carrier, gain, more in zip(
-                self.bands, self.carriers, gains, added, strict=True
-            )
+            band * torch.complex(*F.interpolate(gain, band.shape[-1], mode="linear"))
+            for band, gain in zip(self.bands, gains, strict=True)
         ]
         size = len(acceleration := self.icwt(scaled).double())
         taken = torch.zeros_like(acceleration)
@@ -179,11 +168,6 @@ def _scale_rows(
     for _ in range(_SCALINGS):
         lack = (wanted / spectrum(adjustment()[0])[0]).log().numpy()
         adjustment.level.add_(torch.from_numpy(np.interp(own, np.log(periods), lack))[:, None])
-
-
-def _spread(knots: Tensor, band: Tensor) -> Tensor:
-    """Real and imaginary parts (2, rows, knots) to a value for each of a band's columns."""
-    return torch.complex(*F.interpolate(knots, band.shape[-1], mode="linear"))
 
 
 def _mean(values: Tensor, power: int) -> Tensor:

@@ -86,7 +86,7 @@ class Oscillators(nn.Module):
 
 
 def _largest(sizes: Tensor, count: int) -> Tensor:
-    """The places of the largest values of each row, one from each stretch of about two periods."""
+    """The places of the largest values of each row, one from each stretch of one or two periods."""
     width = max(min(2 * _COLUMNS, sizes.shape[1] // count), 1)
     stretches = F.pad(sizes, (0, max(-sizes.shape[1] % width, count - sizes.shape[1])))
     stretches = stretches.unflatten(1, (-1, width))

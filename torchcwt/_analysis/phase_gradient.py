@@ -1,7 +1,7 @@
 """A first signal from magnitudes alone, by integrating the phase's gradient.
 
 For a wavelet with a Gaussian envelope, the slopes of log magnitude in time and in log frequency
-give those of the phase (Holighaus et al. 2019). For other wavelets that holds roughly.
+give those of the phase. For other wavelets that holds roughly.
 """
 
 import math
