@@ -28,7 +28,8 @@ def test_the_code_of_a_page_runs_and_its_links_lead_somewhere(page, tmp_path, mo
             stated = re.search(r"Within\s(\S+):\s*$", text[: block.start()])[1]
             assert np.linalg.norm(ours - theirs) < float(stated) * np.linalg.norm(theirs), block[1]
     for link, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)", BLOCK.sub("", text)):
-        assert (target := page.parent / link if link else page).exists(), link
+        target = page.parent / link if link else page
+        assert target.exists(), link
         if anchor:
             headings = re.findall(r"^#+ (.*)", target.read_text(encoding="utf-8"), re.MULTILINE)
             assert anchor in [re.sub(r"[^\w -]", "", h).lower().replace(" ", "-") for h in headings]
