@@ -17,7 +17,7 @@ from ..common.text import InputError
 from .records import Record, Target
 from .spectrum import ResponseSpectrum
 
-_PEAK_MARGIN = 0.13
+_PEAK_MARGIN = 0.12
 _SCALINGS = 3
 _KNEE = 0.85  # Of the limit. Below it, the limiter changes nothing.
 
@@ -150,7 +150,9 @@ def match(record: Record, target: Target, settings: Settings) -> Record:
         )
         if target.peak is not None:
             lack = (1 - _PEAK_MARGIN / 2 - acceleration.abs().max() / target.peak).relu()
-            loss = loss + settings.peak_weight * (taken.square().sum() + lack)
+            # The taper comes after the limiter, and may add to a peak near the start.
+            beyond = (acceleration.abs() / target.peak - 1 - _PEAK_MARGIN).relu().sum()
+            loss = loss + settings.peak_weight * (taken.square().sum() + lack) + beyond
         optimiser.zero_grad()
         loss.backward()
         optimiser.step()

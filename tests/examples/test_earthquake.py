@@ -40,9 +40,9 @@ def test_a_match_is_close_and_usable(record, tmp_path):
     main(
         [
             *paths,
-            "--settings.steps=150",
+            "--settings.steps=400",
             "--settings.longest=2",
-            "--settings.oscillators=150",
+            "--settings.oscillators=240",
         ]
     )
     matched, periods = records.read_record(tmp_path / "out.AT2"), np.geomspace(0.02, 2, 200)

@@ -98,7 +98,7 @@ def test_the_splits_share_nothing(data_root):
 @pytest.mark.parametrize("method", ["mask", "shrinkage", "stft"])
 def test_denoise_fit_test_and_apply(options, tmp_path, ecg, method):
     options += [f"--model.method={method}", "--data.epoch_size=8", "--model.channels=8"]
-    cli("denoise", "fit", *options, "--trainer.max_epochs=10")
+    cli("denoise", "fit", *options, "--trainer.max_epochs=40")
     (last,) = tmp_path.rglob("last.ckpt")
     scores = cli("denoise", "test", *options, f"--ckpt_path={last}").trainer.callback_metrics
     assert min(scores["test_snr"], scores["dwt_snr"]) > scores["input_snr"] + 1
