@@ -11,6 +11,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from .._modes import tracing
 from .design import Bins, Design, Rows
 
 
@@ -88,6 +89,9 @@ class Tiles:
     def split(self, tiles: Tensor) -> list[Tensor]:
         """(tiles, size, 2) to a complex view (rows, bins) for each strip."""
         sizes = [rows * count for rows, count in self._counts]
+        if tracing():  # ONNX splits only real tensors.
+            real = zip(tiles.split(sizes), self._counts, strict=True)
+            return [torch.view_as_complex(piece.view(rows, -1, 2)) for piece, (rows, _) in real]
         pieces = zip(torch.view_as_complex(tiles).split(sizes), self._counts, strict=True)
         return [piece.view(rows, -1) for piece, (rows, _) in pieces]
 
