@@ -3,7 +3,7 @@ model:
   method: mask  # or shrinkage, or stft
   omega0: 2.0
   n_scales: 20
-  stft_window: 256
+  stft_window: 64
   channels: 32
   learning_rate: 0.005
   network: attention
@@ -17,7 +17,7 @@ data:
   fold: 0
   varied: true
 trainer:
-  max_epochs: 12
+  max_epochs: 24
   gradient_clip_val: 5.0
   default_root_dir: outputs/denoise
   log_every_n_steps: 32

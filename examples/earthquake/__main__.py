@@ -12,8 +12,9 @@ from ..common.recordings import add_table_options
 from ..common.sampling import Wishes
 from ..common.text import InputError
 from . import judge, records
-from .matching import Settings, match
+from .matching import match
 from .records import Record, Target
+from .settings import Settings
 
 _CONFIG = Path(__file__).parents[2] / "configs" / "earthquake.yaml"
 
@@ -59,18 +60,16 @@ def main(argv: list[str] | None = None) -> None:
     seconds = time.perf_counter() - start
     records.write_record(args.output, matched)
 
-    periods = np.geomspace(*settings.span(record, target), 200)
-    spectra = [judge.response_spectrum(r, periods, settings.damping) for r in (record, matched)]
-    misfit = abs(spectra[1] / target.at(periods) - 1)
+    periods, spectrum, misfit, peak, lag = judge.verdict(record, matched, target, settings)
+    spectra = [judge.response_spectrum(record, periods, settings.damping), spectrum]
     velocity, displacement = (abs(v[-1]) / abs(v).max() for v in judge.motion(matched))
-    lag = abs(judge.arias_build_up(matched) - judge.arias_build_up(record)).max()
     print(f"{record.title}: {len(record.acceleration)} samples, matched in {seconds:.0f} s")
     span = f"from {periods[0]:g} to {periods[-1]:g} s"
     print(f"misfit {span}: median {np.median(misfit):.2%}, maximum {misfit.max():.2%}")
     wanted = (
         f"has {target.peak:.3g} g" if target.peak else "has no period short enough to hold it to"
     )
-    print(f"peak acceleration: {abs(matched.acceleration).max():.3g} g; the target {wanted}")
+    print(f"peak acceleration: {peak:.3g} g; the target {wanted}")
     print(f"at the end: velocity {velocity:.0e} and displacement {displacement:.0e} of their peaks")
     print(f"Arias build-up: at most {lag:.1%} of the total from the original's")
     with files.replacing(picture) as partial:

@@ -1,10 +1,40 @@
 """Measures of a record that owe nothing to wavelets."""
 
+from typing import NamedTuple
+
 import numpy as np
 from scipy import integrate, signal
 
-from .records import Record
+from .records import Record, Target
+from .settings import Settings
 from .units import GRAVITY
+
+_PERIODS = 700  # Some 1% apart, which is close enough to find a notch.
+
+
+class Verdict(NamedTuple):
+    """How well a record was matched.
+
+    Attributes:
+        spectrum: The matched record's, at `periods`.
+        misfit: The size of its relative error there.
+        peak: Of the acceleration, in g.
+        arias_gap: The largest distance from the original's build-up.
+    """
+
+    periods: np.ndarray
+    spectrum: np.ndarray
+    misfit: np.ndarray
+    peak: float
+    arias_gap: float
+
+
+def verdict(original: Record, matched: Record, target: Target, settings: Settings) -> Verdict:
+    periods = np.geomspace(*settings.span(original, target), _PERIODS)
+    spectrum = response_spectrum(matched, periods, settings.damping)
+    misfit, peak = abs(spectrum / target.at(periods) - 1), abs(matched.acceleration).max()
+    gap = abs(arias_build_up(matched) - arias_build_up(original)).max()
+    return Verdict(periods, spectrum, misfit, peak, gap)
 
 
 def response_spectrum(record: Record, periods: np.ndarray, damping: float) -> np.ndarray:

@@ -1,6 +1,7 @@
 """A differentiable response spectrum, from `VR` rows."""
 
 from itertools import groupby
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -10,15 +11,27 @@ from torch import Tensor, nn
 from torchcwt import CWT, VR
 
 _COLUMNS = 16  # In a period, at least.
-_RIVALS = 5  # The largest peaks of each oscillator, any of which may be the largest after a step.
+_RIVALS = 8  # The largest peaks of each oscillator, any of which may be the largest after a step.
 _RESOLVED = 5  # Samples in a period, from which the peak on the samples is matched too.
 _MEMORY = 5  # Time constants of an oscillator that its gradient looks back.
 
 
-class ResponseSpectrum(nn.Module):
-    """Acceleration to pseudo-acceleration (peaks, periods), for periods in rising order.
+class Peaks(NamedTuple):
+    """Of pseudo-acceleration, with the periods along the last axis.
 
-    The peaks are the largest, the largest on the samples, and then the next largest.
+    Attributes:
+        rivals: The largest few of each oscillator. The first are the response spectrum.
+        on_samples: What a program finds that looks only at the samples, if they resolve the period.
+    """
+
+    rivals: Tensor
+    on_samples: Tensor
+
+
+class ResponseSpectrum(nn.Module):
+    """Acceleration to pseudo-acceleration (2, periods): the peaks overall, and on the samples.
+
+    The periods must be in rising order.
     """
 
     def __init__(self, periods: np.ndarray, damping: float, dt: float) -> None:
@@ -29,7 +42,12 @@ class ResponseSpectrum(nn.Module):
         )
 
     def forward(self, acceleration: Tensor) -> Tensor:
-        return torch.cat([octave(acceleration) for octave in self.octaves]).T
+        rivals, on_samples = self.peaks(acceleration)
+        return torch.stack([rivals[0], on_samples])
+
+    def peaks(self, acceleration: Tensor) -> Peaks:
+        peaks = torch.cat([octave(acceleration) for octave in self.octaves]).T
+        return Peaks(peaks[:-1], peaks[-1])
 
 
 class Oscillators(nn.Module):
@@ -70,26 +88,31 @@ class Oscillators(nn.Module):
         return peaks.abs() * between * self.stiffness
 
     def _peaks(self, sizes: Tensor) -> tuple[Tensor, Tensor]:
-        """Their columns, and how much higher a parabola through their neighbours goes."""
+        """The columns of all `Peaks`, and how much higher a parabola through each one goes."""
         rivals = _largest(sizes, _RIVALS)
         on_samples = self.finer * _largest(sizes[:, :: self.finer].contiguous(), 1)
-        left, top, right = (
-            sizes.gather(1, (rivals + side).clamp(0, sizes.shape[1] - 1)) for side in (-1, 0, 1)
-        )
+        left, top, right = _around(sizes, rivals)
         bend = torch.maximum(2 * top - left - right, (left - right).abs()).clamp(min=1e-30)
         between = 1 + (left - right) / bend * (left - right) / (8 * top).clamp(min=1e-30)
         resolved = self.resolved[:, None]
         return (
-            torch.cat([rivals[:, :1], on_samples.where(resolved, rivals[:, :1]), rivals[:, 1:]], 1),
-            torch.cat([between[:, :1], between[:, :1].where(~resolved, 1), between[:, 1:]], 1),
+            torch.cat([rivals, on_samples.where(resolved, rivals[:, :1])], 1),
+            torch.cat([between, between[:, :1].where(~resolved, 1)], 1),
         )
 
 
 def _largest(sizes: Tensor, count: int) -> Tensor:
-    """The places of the largest values of each row, one from each stretch of one or two periods."""
+    """The places of the largest peaks of each row. Only its highest stretches are searched."""
     width = max(min(2 * _COLUMNS, sizes.shape[1] // count), 1)
     stretches = F.pad(sizes, (0, max(-sizes.shape[1] % width, count - sizes.shape[1])))
     stretches = stretches.unflatten(1, (-1, width))
     best = stretches.amax(-1).topk(count).indices
-    within = stretches.gather(1, best[..., None].expand(-1, -1, width)).argmax(-1)
-    return (best * width + within).clamp(max=sizes.shape[1] - 1)
+    places = (best[..., None] * width + torch.arange(width, device=sizes.device)).flatten(1)
+    left, top, right = _around(sizes, places)
+    peaks = top * ((top >= left) & (top >= right) & (places < sizes.shape[1]))
+    return places.gather(1, peaks.topk(count).indices).clamp(max=sizes.shape[1] - 1)
+
+
+def _around(sizes: Tensor, places: Tensor) -> list[Tensor]:
+    """The values before, at and after `places`."""
+    return [sizes.gather(1, (places + side).clamp(0, sizes.shape[1] - 1)) for side in (-1, 0, 1)]
