@@ -2,6 +2,7 @@
 
 import argparse
 from dataclasses import replace
+from itertools import product
 
 import pandas as pd
 import torch
@@ -49,16 +50,22 @@ def main(argv: list[str] | None = None) -> None:
     folds = range(len(FOLDS))
     parser.add_argument("--folds", type=int, nargs="+", choices=folds, default=folds)
     parser.add_argument("--windows", type=int, default=256, help="for each heart")
+    parser.add_argument("--seeds", type=int, nargs="+", default=[0])
     args, rest = parser.parse_known_args(argv)
-    hearts: dict[str, dict[str, float]] = {}
-    for fold in args.folds:
-        cli = training.configured(Denoiser, NoisyECG, "denoise", [*rest, f"--data.fold={fold}"])
+    runs = []
+    for seed, fold in product(args.seeds, args.folds):
+        options = [f"--seed_everything={seed}", *rest, f"--data.fold={fold}"]
+        cli = training.configured(Denoiser, NoisyECG, "denoise", options)
         cli.trainer.fit(cli.model, cli.datamodule)
-        print(f"fold {fold}: validation SNR {cli.trainer.callback_metrics['val_snr']:.2f} dB")
-        hearts |= scores(cli.model, cli.datamodule, args.windows)
-    table = pd.DataFrame(hearts).T.sort_index()
-    table["over dwt"] = table["model"] - table["dwt"]
-    print(pd.concat([table, table.agg(["mean", "min"])]).round(2).to_string())
+        validated = cli.trainer.callback_metrics["val_snr"]
+        runs.append(pd.DataFrame(scores(cli.model, cli.datamodule, args.windows)).T)
+        runs[-1]["over dwt"] = runs[-1]["model"] - runs[-1]["dwt"]
+        print(f"seed {seed}, fold {fold}: validation SNR {validated:.2f} dB")
+        print(runs[-1].round(2).to_string(), flush=True)
+    each = pd.concat(runs)
+    hearts = each.groupby(level=0).mean()
+    summary = hearts.agg(["mean", "min"]), each.min().to_frame("min of any seed").T
+    print("the mean over the seeds", pd.concat([hearts, *summary]).round(2).to_string(), sep="\n")
 
 
 if __name__ == "__main__":

@@ -33,6 +33,7 @@ _SPLITS = {
     "test": ((0.0, 1.0), (0.75, 1.0)),
 }
 _GAIN, _PHASE = 0.3, 0.5  # The deviations of a random filter, in nepers and radians.
+_ECHO_SHARE, _NOTCH, _T_WAVE = 0.5, (0.01, 0.04), (0.18, 0.35)  # The lags are in seconds.
 _QUIET_SHARE, _QUIET = 0.15, (6.0, 40.0)  # So many varied windows have an SNR in this range.
 
 
@@ -78,12 +79,24 @@ class Mixtures(Dataset[tuple[Tensor, Tensor]]):
 
 def _another_lead(ecg: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     """With a random sign, and a gain and a phase that change smoothly over log frequency."""
-    octaves = np.log2(np.fft.rfftfreq(2 * len(ecg), 1 / SAMPLE_RATE).clip(0.5))
-    knots = np.linspace(-1, 7, 5)
+    hertz = np.fft.rfftfreq(2 * len(ecg), 1 / SAMPLE_RATE)
+    octaves, knots = np.log2(hertz.clip(0.5)), np.linspace(-1, 7, 5)
     gain, phase = (np.interp(octaves, knots, rng.normal(0, size, 5)) for size in (_GAIN, _PHASE))
     spectrum = np.fft.rfft(np.append(ecg, ecg[::-1])) * np.exp(gain + 1j * phase)
+    if rng.random() < _ECHO_SHARE:
+        spectrum *= 1 + _echoes(hertz, rng)
     changed = rng.choice([-1, 1]) * np.fft.irfft(spectrum)[: len(ecg)]
     return changed - changed.mean()
+
+
+def _echoes(hertz: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """An early echo notches each QRS complex, and a late, blurred one changes the T wave.
+
+    Without them, a model takes a tall T wave of a heart that it has not seen for noise.
+    """
+    early, late = (np.exp(-2j * np.pi * hertz * rng.uniform(*lags)) for lags in (_NOTCH, _T_WAVE))
+    blur = np.exp(-0.5 * (hertz / rng.uniform(2.5, 6)) ** 2)
+    return rng.normal(0, 0.7) * early + rng.normal(0, 1) * blur * late
 
 
 class NoisyECG(lightning.LightningDataModule):
@@ -96,7 +109,7 @@ class NoisyECG(lightning.LightningDataModule):
         url: Where missing records are fetched from.
         fold: 0, 1 or 2: test on that third of ten hearts, and train on the others. Without it,
             five hearts train and two test.
-        varied: Also train on other leads, made up by random filters, and on little noise.
+        varied: Also train on other leads and beats, made up by random filters, and on little noise.
     """
 
     def __init__(
