@@ -75,6 +75,7 @@ def _calibrated(cwt: CWT, sound: Tensor, strength: float, alone: bool, name: str
     c = cwt(sound)[:, (times >= 0) & (times < len(sound) / cwt.sample_rate)]
     shrinkage = Shrinkage(cwt, noise=1, factor=strength).requires_grad_(False)
     # For each row, the white noise that would give its median size. The outer rows are real.
+    # `calibrate` would take a stretch without noise for silence, and so never find none.
     medians = F.pad(torch.full((len(c) - 2,), _MEDIAN_COMPLEX), (1, 1), value=_MEDIAN_REAL)
     levels = c.abs().median(1).values / medians / (shrinkage.thresholds / strength)
     noise, edge = _white_level(levels[1:-1], cwt.frequencies.float())

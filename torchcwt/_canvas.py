@@ -11,6 +11,7 @@ from torch import Tensor
 
 from . import _checks
 from ._bank import measures
+from ._bank.design import CONE
 from ._layers.transform import Transform, operator_of
 
 _MOST_COLUMNS = 2000  # Beyond this, each column drawn stands for several.
@@ -81,7 +82,7 @@ class Canvas:
     def cone(self, length: int) -> None:
         """Veil where the first and the last sample have not faded by e^2 in power, for a Morlet."""
         (operator, state), rate = operator_of(self._layer), self._layer.sample_rate
-        sides = measures.sides(operator.bank, state, 0.15)
+        sides = measures.sides(operator.bank, state, CONE)
         behind, ahead = sides[:, 1:-1][:, self._order.numpy()] / rate
         heights, end = np.repeat(self._edges, 2)[1:-1], (length - 1) / rate
         first, last = np.minimum(behind, end), np.maximum(end - ahead, np.minimum(behind, end))

@@ -126,10 +126,10 @@ def first_not_finite(name: str, x: Tensor) -> str | None:
     )
 
 
-def needs_double(x: Any) -> bool:
-    """Whether integers lie on so large an offset that float32 would round away their changes."""
+def widened(x: Any) -> Any:
+    """Integers in double, if they lie on so large an offset that float32 would round them."""
     wide = isinstance(x, Tensor) and x.dtype in (torch.int32, torch.int64)
     if not wide or not x.is_cpu or not x.ndim or not x.numel() or tracing() or transforming():
-        return False
+        return x
     low, high = x.aminmax(dim=-1)
-    return bool(((low > 2**23) | (high < -(2**23))).any())
+    return x.double() if ((low > 2**23) | (high < -(2**23))).any() else x

@@ -1,8 +1,15 @@
-"""Reading from and adding into a periodic sequence, along the last axis. The two are adjoint."""
+"""Cutting, padding and wrapping along the last axis. `take` and `wrap` are adjoint."""
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor
+
+
+def resized(x: Tensor, size: int) -> Tensor:
+    """Cut off, or with zeros after it. Apple's `F.pad` is not safe for five axes or more."""
+    if (missing := size - x.shape[-1]) > 0:
+        return torch.cat([x, x.new_zeros(*x.shape[:-1], missing)], -1)
+    return x[..., :size] if missing else x
 
 
 def take(x: Tensor, start: int, count: int) -> Tensor:

@@ -184,10 +184,9 @@ def _row_levels(layer: Transform, significance: ArrayLike) -> Tensor:
 
 def _columns(layer: UniformTransform, values: Tensor, length: int | None) -> tuple[int, Tensor]:
     """The signal's length, and the time of each column."""
-    axis = operator_of(layer)[0].axis
     if isinstance(layer, Scalogram) and layer.n_frames:
         length = _checks.count("length", length or layer.signal_length)
-    length = length or math.floor(values.shape[-1] * axis.spacing) - axis.extra
+    length = length or operator_of(layer)[0].axis.longest_with(values.shape[-1])
     if len(times := layer.times(length)) != values.shape[-1]:
         raise ValueError(
             f"length={length} gives {len(times)} columns, but output has {values.shape[-1]}; "

@@ -4,7 +4,7 @@ import argparse
 import math
 import re
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from datetime import datetime
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -73,9 +73,14 @@ def add_options(parser: argparse.ArgumentParser) -> None:
     add_table_options(parser)
 
 
-def wishes_of(args: argparse.Namespace) -> Wishes:
+def table_wishes(args: Any, columns: Sequence[str], sample_rate: float | None = None) -> Wishes:
+    """With the options of `add_table_options`."""
     table = args.time_column, args.time_unit, args.decimal, args.skip_lines
-    return Wishes(args.sample_rate, tuple(args.column or ()), *table)
+    return Wishes(sample_rate, tuple(columns), *table)
+
+
+def wishes_of(args: argparse.Namespace) -> Wishes:
+    return table_wishes(args, args.column or (), args.sample_rate)
 
 
 def open_audio(path: Path) -> soundfile.SoundFile:

@@ -8,8 +8,7 @@ from jsonargparse import ArgumentParser
 from matplotlib.figure import Figure
 
 from ..common import files
-from ..common.recordings import add_table_options
-from ..common.sampling import Wishes
+from ..common.recordings import add_table_options, table_wishes
 from ..common.text import InputError
 from . import judge, records
 from .matching import match
@@ -47,8 +46,7 @@ def main(argv: list[str] | None = None) -> None:
     files.check_output(args.output, args.record, args.target)
     if picture == args.output:
         raise InputError(f"--output {args.output} is the picture's name; end it in .AT2")
-    table = args.time_column, args.time_unit, args.decimal, args.skip_lines
-    wishes = Wishes(None, (args.column,) if args.column else (), *table)
+    wishes = table_wishes(args, [args.column] if args.column else [])
     path, target = args.record or records.el_centro(), records.design_spectrum()
     record = records.read_record(path, args.dt, wishes, args.unit, print)
     if args.target:

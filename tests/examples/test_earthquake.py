@@ -2,8 +2,10 @@ import numpy as np
 import pytest
 import torch
 
-from examples.earthquake import judge, records
+from examples.earthquake import judge, records, survey
 from examples.earthquake.__main__ import main
+from examples.earthquake.adjustment import Baseline
+from examples.earthquake.matching import Comb
 from examples.earthquake.spectrum import ResponseSpectrum
 
 VALUES = [0.01, -0.25, 0.125, -0.5, 0.0625]
@@ -40,20 +42,57 @@ def test_a_match_is_close_and_usable(record, tmp_path):
     main(
         [
             *paths,
-            "--settings.steps=400",
             "--settings.longest=2",
             "--settings.oscillators=240",
         ]
     )
-    matched, periods = records.read_record(tmp_path / "out.AT2"), np.geomspace(0.02, 2, 200)
+    matched, periods = records.read_record(tmp_path / "out.AT2"), np.geomspace(0.02, 2, 700)
     misfit = abs(judge.response_spectrum(matched, periods, 0.05) / target.at(periods) - 1)
     assert np.median(misfit) < 0.01
-    assert misfit.max() < 0.06
+    assert misfit.max() < 0.04
     assert abs(matched.acceleration).max() == pytest.approx(0.6, rel=0.15)
     assert all(abs(series[-1]) < 1e-4 * abs(series).max() for series in judge.motion(matched))
     assert abs(judge.arias_build_up(matched) - judge.arias_build_up(record)).max() < 0.05
     assert (matched.dt, matched.title) == (record.dt, record.title)
     assert (tmp_path / "out.png").exists()
+
+
+def test_the_rivals_are_the_largest_peaks():
+    kick = torch.zeros(1000, dtype=torch.float64).index_fill(0, torch.tensor(100), 1)
+    rivals = ResponseSpectrum(np.array([0.3, 1.0]), 0.05, 0.01).peaks(kick).rivals
+    np.testing.assert_allclose(rivals[1:] / rivals[:-1], np.exp(-0.05 * np.pi), rtol=0.02)
+
+
+@pytest.mark.parametrize(("size", "softness", "raised"), [(1, 0.5, 1), (1, 0, 0), (1e4, 0.5, 0)])
+def test_only_a_soft_shortfall_raises_a_later_peak(size, softness, raised):
+    kicks = torch.zeros(1500, dtype=torch.float64)
+    kicks[100], kicks[1000] = size, 0.8 * size
+    comb = Comb(np.array([0.3]), records.design_spectrum(), 0.05, 0.01)
+    misfit = comb.misfits(kicks.requires_grad_(), softness)[0][0]
+    assert misfit.item() == pytest.approx(-comb.lack(kicks).item(), abs=1e-5)
+    misfit.backward()
+    assert (kicks.grad[1000] > 0.1 * kicks.grad[100]) == raised
+
+
+@pytest.mark.parametrize("seconds", [10, 40, 300])
+def test_the_baseline_stops_drift_and_keeps_the_motion(seconds):
+    t = np.arange(0, seconds, 0.02)
+    motion = 0.2 * np.sin(2 * np.pi * t) * np.exp(-(((t - 5) / 1.5) ** 2))
+    drifting = torch.from_numpy(motion + 0.01 + 1e-3 * t / seconds)
+    corrected = Baseline(len(t), 0.02, 6)(drifting).numpy()
+    np.testing.assert_allclose(corrected, motion, atol=2e-3)
+    velocity, displacement = judge.motion(records.Record(corrected, 0.02, ""))
+    assert max(abs(velocity[-1]), abs(displacement[-1])) < 1e-8
+    assert abs(displacement).max() < 0.06
+
+
+def test_the_survey_has_a_line_for_each_record(record, tmp_path, capsys):
+    short = record._replace(acceleration=record.acceleration[:700:2], dt=0.02, title="short")
+    records.write_record(path := tmp_path / "in.AT2", short)
+    survey.main([str(path), str(path), "--steps=2", "--design", "1.5", "0.5"])
+    *_, first, second = (line.split("|") for line in capsys.readouterr().out.splitlines())
+    assert first[1:3] == ["short", "0.04 s"]
+    assert first[:7] == second[:7]
 
 
 def columns(separator, header="", scale=1):

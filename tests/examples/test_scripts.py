@@ -88,13 +88,29 @@ def cleaned(tmp_path, x, *options):
     return soundfile.read(tmp_path / "out.wav")[0]
 
 
+INPUTS = Path(__file__).parent / "inputs"
 TONE = 0.3 * np.sin(np.arange(12_000) * 0.3)
 NOISE = np.random.default_rng(0).standard_normal(12_000)
 
 
+def gated_tone_snr(y):
+    """Against what is under the noise in the last second of both WAV files."""
+    t = np.arange(8000) / 8000
+    clean = 0.3 * np.sin(2 * np.pi * 440 * t) * (np.sin(2 * np.pi * 3 * t) > 0)
+    return 20 * np.log10(clean.std() / (y[-8000:] - clean).std())
+
+
 def test_each_channel_is_calibrated_alone(tmp_path):
-    x = soundfile.read(Path(__file__).parent / "inputs" / "a_unequal_channels.wav")[0]
-    np.testing.assert_allclose(cleaned(tmp_path, x)[:, 1], cleaned(tmp_path, x[:, 1]), atol=1e-5)
+    x = soundfile.read(INPUTS / "a_unequal_channels.wav")[0]
+    y = cleaned(tmp_path, x)
+    np.testing.assert_allclose(y[:, 1], cleaned(tmp_path, x[:, 1]), atol=1e-5)
+    for before, after in zip(x.T, y.T, strict=True):
+        assert gated_tone_snr(after) > gated_tone_snr(before) + 10
+
+
+def test_a_silent_start_does_not_hide_the_noise(tmp_path):
+    x = soundfile.read(INPUTS / "a_leading_silence.wav")[0]
+    assert gated_tone_snr(cleaned(tmp_path, x)) > gated_tone_snr(x) + 10
 
 
 def test_silence_is_skipped_however_long(tmp_path, monkeypatch):

@@ -125,10 +125,11 @@ def test_every_heart_is_tested_by_a_model_that_never_saw_it(options, capsys):
         assert data.testing == [*hearts]
         assert len({*data.training, *hearts}) == len(data.training) + len(hearts) == 10
     small = ["--data.epoch_size=4", "--model.channels=4", "--trainer.max_epochs=1", "--windows=2"]
-    cross_validate.main([*options, *small, "--folds=2"])
-    rows = [line.split() for line in capsys.readouterr().out.splitlines()[-6:]]
-    assert [row[0] for row in rows] == [*FOLDS[2], "mean", "min"]
+    cross_validate.main([*options, *small, "--folds=2", "--seeds", "0", "1"])
+    rows = [line.rsplit(maxsplit=6) for line in capsys.readouterr().out.splitlines()[-7:]]
+    assert [row[0] for row in rows] == [*FOLDS[2], "mean", "min", "min of any seed"]
     assert all(row[3] == row[4] for row in rows)  # Either sign gives the same.
+    assert float(rows[-1][3]) <= float(rows[-2][3]) <= float(rows[-3][3])
 
 
 def test_apply_keeps_names_and_times(tmp_path):

@@ -7,6 +7,7 @@ from typing import Any
 from torch import Tensor
 
 from .._bank.bank import Bank
+from .._layers.options import refuse_set
 from .._layers.transform import FIXED_OPTIONS
 from .._layers.uniform import UniformTransform
 from .._operator.boundaries import Boundary
@@ -24,15 +25,13 @@ class PhaseLayer(UniformTransform):
         self, wavelet: Wavelet | str, compensate: bool, own: Mapping[str, Any], /, **options: Any
     ) -> None:
         name = type(self).__name__
-        for option, reason in (
-            ("causal", "it looks at the columns on both sides"),
-            ("negative_scales", "it takes real signals"),
-        ):
-            if options.get(option):
-                raise ValueError(
-                    f"{option}={options[option]!r} does not work with {name}, since {reason}; "
-                    "leave it out"
-                )
+        refuse_set(
+            name,
+            options,
+            "leave it out",
+            causal="it looks at the columns on both sides",
+            negative_scales="it takes real signals",
+        )
         super().__init__(wavelet, compensate, own, **options)
         require_phase(self, name)
 

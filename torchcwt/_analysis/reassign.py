@@ -71,7 +71,7 @@ def _centred(differences: Tensor) -> Tensor:
 
 
 def _frequency(rows: Tensor, slopes: Tensor | None, grid: Grid) -> Tensor:
-    """In radians per sample. Silence keeps the frequency of its row."""
+    """In radians per sample. Silence has a steady phase, and so frequency 0."""
     (real, imag), omega = rows, grid.omega[:, None]
     if rows.shape[-1] == 1:
         return omega.expand_as(real)

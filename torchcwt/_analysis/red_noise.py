@@ -9,6 +9,7 @@ from scipy import signal
 from torch import Tensor
 
 from .._bank import measures
+from .._bank.design import CONE, squared
 from .._layers.stored import check_next_call
 from .._layers.transform import Transform, operator_of
 from .blocks import signals_at_once
@@ -16,7 +17,6 @@ from .coherence import Coherence
 
 _MOST_MEMORY = 2**14  # Samples. A longer memory only sharpens a peak at DC, where rows are zero.
 _BINS = 4096  # Of the histogram of coherence.
-_CONE = 0.15  # Torrence and Compo's.
 
 
 def autocovariances(layer: Transform, lag1: Tensor) -> Iterator[Tensor]:
@@ -50,7 +50,7 @@ def coherence_levels(
     generator: torch.Generator | None,
 ) -> Tensor:
     """The quantile of each row within the cone, or of all its columns if the cone has none."""
-    inside, state = layer.cone_of_influence(length, _CONE), operator_of(layer)[1]
+    inside, state = layer.cone_of_influence(length, CONE), operator_of(layer)[1]
     inside |= ~inside.any(1, keepdim=True)
     device = state[0].device if state else "cpu" if generator is None else generator.device
     rows, columns = inside.to(device).nonzero().T
@@ -61,7 +61,7 @@ def coherence_levels(
         x, y = (surrogates(shape, lag1, generator).to(device) for lag1 in lag1s)
         check_next_call(layer, False)
         c = layer(x, y)[:, rows, columns]
-        bins = ((c.real.square() + c.imag.square()) * _BINS).long().clamp(max=_BINS - 1)
+        bins = (squared(c) * _BINS).long().clamp(max=_BINS - 1)
         histogram += (bins + _BINS * rows).flatten().bincount(minlength=len(histogram)).cpu()
     shares = np.pad(histogram.view(-1, _BINS).cumsum(1).numpy(), ((0, 0), (1, 0)))
     edges = np.linspace(0, 1, _BINS + 1)

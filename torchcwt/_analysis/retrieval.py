@@ -1,6 +1,5 @@
 """Finding a signal whose transform has given magnitudes."""
 
-import math
 from collections.abc import Sequence
 from functools import partial
 from typing import Any
@@ -147,4 +146,4 @@ def _length(layer: Invertible, bands: Sequence[Tensor], length: int | None) -> i
         return layer.signal_length
     if untold:
         raise ValueError("length=None, and these magnitudes do not tell it; pass length=T")
-    return max(math.floor(columns * axis.spacing) - axis.extra, 1)
+    return axis.longest_with(columns)

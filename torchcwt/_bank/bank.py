@@ -13,7 +13,7 @@ from .._cache import Cache
 from .._modes import default_device, isolated, tracing, transforming
 from . import causal as causal_rows
 from . import learning
-from .design import TAIL, Bins, Design, Rows, filling
+from .design import CONE, TAIL, Bins, Design, Rows, filling
 from .extents import Cell, Extents, extents, unbounded
 
 CPU = torch.device("cpu")
@@ -54,7 +54,7 @@ class Bank:
             self._lengths = [room * length for length in lengths]
             self.reach = self.support = max(self._lengths) - 1, 0
         else:
-            behind, ahead = (room * side.max() for side in extents(design, (), TAIL)[2:4])
+            behind, ahead = (room * side.max() for side in extents(design, (), TAIL).lags)
             self.reach = math.ceil(behind), math.ceil(ahead)
             self.support = math.ceil(_MARGIN * behind), math.ceil(_MARGIN * ahead)
             if design.padded or design.minimum_phase:
@@ -177,7 +177,7 @@ class Bank:
         """
         if self.design.minimum_phase:
             return 0.0
-        _, _, behind, ahead, _ = isolated(lambda: unbounded(self.design, (), 0.15))
+        behind, ahead = isolated(lambda: unbounded(self.design, (), CONE)).lags
         return float((behind + ahead)[1:-1].max())
 
     @cached_property

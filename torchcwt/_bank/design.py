@@ -23,6 +23,7 @@ from .profile import Kind, Profile, profile_of
 BLEND = 64
 BLEND_EDGE = 0.521  # In cycles per sample. From here on the error function is below 1e-16.
 FILL_LEVEL = 0.1  # Where learned rows cover less than this, the residual row fills in.
+CONE = 0.15  # The part of a filter's norm beyond Torrence and Compo's cone of influence.
 TAIL = 2e-8  # The part of a filter, in frequency or in time, that float32 cannot see.
 
 
@@ -75,6 +76,7 @@ class Design:
         shapes: Each row's shape parameter, unless all have the wavelet's own.
         shape_offsets: Their logarithms over the wavelet's own.
         figures: (4, rows): the peak, height, width and energy of each row's wavelet.
+        narrowest: The least of those widths.
         reshaped: The profiles that `learning.reshaped` has looked up.
     """
 
@@ -101,6 +103,7 @@ class Design:
         self.figures = torch.tensor(
             [[p.peak, p.height, p.width, p.energy] for p in profiles], dtype=torch.float64
         ).T
+        self.narrowest = min(p.width for p in profiles)
         if shapes is not None and profile.formulas:
             self.shape_offsets = np.log(shapes / profile.formulas.shape)
         # A compensation row continues the wavelet row at its end.
@@ -112,7 +115,7 @@ class Design:
         # Log-spaced frequencies that resolve every ripple and hole of the frame function.
         self.grid_start = math.log(min(self.edge["scaling"], math.pi) / 16)
         span = math.log(math.pi) - self.grid_start
-        self.grid_size = min(max(math.ceil(16 * span / float(self.figures[2].min())), 256), 2**14)
+        self.grid_size = min(max(math.ceil(16 * span / self.narrowest), 256), 2**14)
         self.grid_step = span / (self.grid_size - 1)
 
     def row_profiles(self) -> list[Profile]:

@@ -22,9 +22,13 @@ class Extents(NamedTuple):
     ahead: np.ndarray
     compact: np.ndarray  # False where more than the tolerance lies beyond those.
 
+    @property
+    def lags(self) -> tuple[np.ndarray, np.ndarray]:
+        return self.behind, self.ahead
+
     def cut_off(self, behind: int, ahead: int) -> "Extents":
         """With the rows that never die out taken to end at these lags."""
-        sides = np.where(self.compact, [self.behind, self.ahead], [[behind], [ahead]])
+        sides = np.where(self.compact, self.lags, [[behind], [ahead]])
         return Extents(self.low, self.high, sides[0], sides[1], np.ones_like(self.compact))
 
 

@@ -61,7 +61,7 @@ def sides(bank: Bank, parameters: Sequence[Tensor], tolerance: float) -> np.ndar
     ringing = (np.pad(step, 1) / (2 * math.pi * tolerance * white_noise(bank, rows)[0])) ** 2
     if design.padded:
         ringing = ringing.clip(max=BLEND * math.sqrt(-2 * math.log(tolerance)))
-    lags = np.maximum(unbounded(design, bank.cell(parameters) or (), tolerance)[2:4], ringing)
+    lags = np.maximum(unbounded(design, bank.cell(parameters) or (), tolerance).lags, ringing)
     # The two sides are measured on a coarse grid, and may differ by a step of it.
     return np.maximum(lags, lags[::-1]) if design.profile.mirrors else lags
 

@@ -26,7 +26,7 @@ class Moments(NamedTuple):
 
 def moments(design: Design, rows: Rows) -> Moments:
     # The nodes are dense at the peak, however narrow it is, and sparse in the tails.
-    core = float(design.figures[2].min()) / 4
+    core = design.narrowest / 4
     span = math.asinh(40 / core)
     nodes = torch.linspace(-span, span, _NODES, dtype=torch.float64, device=rows.centre.device)
     steps = core * nodes.cosh() * (2 * span / (_NODES - 1))
@@ -55,6 +55,6 @@ def _around(
     design: Design, rows: Rows, index: slice | Tensor, omega: Tensor
 ) -> tuple[Tensor, Tensor, Tensor]:
     """For a central difference, which unlike autograd serves any wavelet of a user's."""
-    step = omega * (_DIFFERENCE * float(design.figures[2].min()))
+    step = omega * (_DIFFERENCE * design.narrowest)
     below, above = (design.wavelets(rows, index, omega + side) for side in (-step, step))
     return below, above, 2 * step

@@ -31,7 +31,7 @@ class Plan(ABC):
     @cached_property
     def windows(self) -> list[Tensor]:
         """For each output, the rising and the falling half of the pooling window: (2, rate)."""
-        (dtype, device, *_), hop = self.task.target, self.task.hop
+        dtype, device, hop = self.task.target.dtype, self.task.target.device, self.task.hop
         bands = {group.band.output: group.band for group in self.groups}
         halves = (hann(band.points_per_hop(hop)).reshape(2, -1) for band in bands.values())
         return isolated(lambda: [torch.tensor(h, dtype=dtype).to(device) for h in halves])

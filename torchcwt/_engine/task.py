@@ -103,9 +103,7 @@ class Group(NamedTuple):
     factor: int  # Columns interpolated per point.
     offset: Fraction  # Time of the first point, from the start of its segment.
     cropped: bool  # The filters lose the lags that cannot meet the signal, to fit the segment.
-    mirrored: bool = (
-        False  # The FFT gives the even points, and the odd ones are their mirror image.
-    )
+    mirrored: bool = False  # The FFT gives the even points, and the odd ones mirror them.
 
     @property
     def rate(self) -> Fraction:

@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._operator.batch import padded_to
+from .._cyclic import resized
 
 
 class Lengths:
@@ -55,7 +55,7 @@ class Lengths:
             members.setdefault(length, []).append(i)
         results: dict[int, Tensor] = {}
         for length, own in members.items():
-            result = padded_to(function(torch.stack([flat[i] for i in own]), length), size)
+            result = resized(function(torch.stack([flat[i] for i in own]), length), size)
             results.update(zip(own, result.unbind(), strict=True))
         joined = torch.stack([results[i] for i in range(len(flat))])
         return joined.view(*self._shape, *joined.shape[1:])

@@ -1,7 +1,7 @@
 """A distance between signals that compares their scalograms."""
 
 from collections.abc import Sequence
-from typing import Any, Literal, Unpack, cast
+from typing import Literal, Unpack, cast
 
 import torch
 from torch import Tensor, nn
@@ -81,11 +81,8 @@ class ScalogramLoss(Layer):
         Args:
             lengths: For a padded batch. Each signal gets the loss that it would get alone.
         """
-        given = {"input": input, "target": target}.items()
-        input, target = (
-            _checks.floating(name, x.double() if _checks.needs_double(x) else x)
-            for name, x in given
-        )
+        input = _checks.floating("input", _checks.widened(input))
+        target = _checks.floating("target", _checks.widened(target))
         if input.shape != target.shape:
             raise ValueError(
                 f"input has shape {tuple(input.shape)} and target {tuple(target.shape)}; "
@@ -95,16 +92,16 @@ class ScalogramLoss(Layer):
         if self._once.take(target):
             self._look(*(x if padded is None else padded.masked(x) for x in (input, target)))
         layers = cast(Sequence[Scalogram], self._scalograms)
-        losses = [self._distance(layer, input, target, lengths, padded) for layer in layers]
+        losses = [self._distance(layer, input, target, padded) for layer in layers]
         loss = torch.stack(losses).mean(0)
         return loss if self.reduction == "none" else getattr(loss, self.reduction)()
 
     def _distance(
-        self, layer: Scalogram, input: Tensor, target: Tensor, lengths: Any, padded: Lengths | None
+        self, layer: Scalogram, input: Tensor, target: Tensor, padded: Lengths | None
     ) -> Tensor:
         if not torch.compiler.is_compiling():  # The loss checks, under its own arguments' names.
             check_next_call(layer, False)
-        a, b = (layer(x, lengths) + self.eps for x in (input, target))
+        a, b = (layer(x, padded) + self.eps for x in (input, target))
         logs = (a.log() - b.log()).abs().flatten(input.ndim - 1).mean(-1)
         if padded is not None:
             columns = operator_of(layer)[0].axis.columns

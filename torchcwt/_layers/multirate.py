@@ -10,7 +10,7 @@ from .._operator.axis import times_of
 from .._operator.boundaries import Boundary
 from .._operator.sampling import Multirate, Sampling
 from .._wavelets import Wavelet
-from .options import Options
+from .options import Options, refuse_set
 from .transform import Transform, narrowed
 
 
@@ -38,15 +38,13 @@ class MultirateCWT(Transform):
         compensate: bool = True,
         **options: Unpack[Options],
     ) -> None:
-        for name, reason in (
-            ("learn", "a row that moves would change the shape of the output"),
-            ("causal", "a causal filter is not confined to a band"),
-        ):
-            if options.get(name):
-                raise ValueError(
-                    f"{name}={options.get(name)!r} does not work with MultirateCWT, since "
-                    f"{reason}; use CWT or Scalogram"
-                )
+        refuse_set(
+            "MultirateCWT",
+            options,
+            "use CWT or Scalogram",
+            learn="a row that moves would change the shape of the output",
+            causal="a causal filter is not confined to a band",
+        )
         super().__init__(wavelet, compensate, {}, **options)
 
     def forward(self, x: Tensor) -> tuple[Tensor, ...]:

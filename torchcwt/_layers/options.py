@@ -66,6 +66,15 @@ def refuse_unknown(layer: str, options: Mapping[str, Any]) -> None:
         raise TypeError(f"{name}={value!r} is an unexpected keyword argument of {layer}; {remedy}")
 
 
+def refuse_set(layer: str, options: Mapping[str, Any], remedy: str, **reasons: str) -> None:
+    """`reasons` has one for each option that the layer does not take."""
+    for name, reason in reasons.items():
+        if options.get(name):
+            raise ValueError(
+                f"{name}={options[name]!r} does not work with {layer}, since {reason}; {remedy}"
+            )
+
+
 def chosen_by(options: Mapping[str, Any]) -> str | None:
     """The option with which the user chose the lowest row, if any."""
     return next((k for k in ("frequencies", "scales", "f_min") if options.get(k) is not None), None)

@@ -114,12 +114,11 @@ class Scalogram(UniformTransform):
         """`n_frames`, which a subclass may have as an attribute of its own."""
         return self._design.get("n_frames")
 
-    def _power(self, x: Tensor) -> Tensor:
+    def _power(self, x: Tensor, *, frozen: bool = False) -> Tensor:
         operator = self._operator_for(x.shape[-1])
         # Buffers are laid out for the layer's own operator.
-        (power,) = operator.transform(
-            x, self._state() if operator is self._operator else self._bank.values()
-        )
+        state = self._state() if operator is self._operator else self._bank.values()
+        (power,) = operator.transform(x, [t.detach() for t in state] if frozen else state)
         if self._frames is None:
             return power
         return frames.resample(power, x.shape[-1] + operator.axis.extra, self._frames)
@@ -184,5 +183,5 @@ class Scalogram(UniformTransform):
 
 
 def pooled_power(layer: Scalogram, x: Tensor) -> Tensor:
-    """The frames before `power` and `log`, for the rest of the package."""
-    return layer._power(x)  # noqa: SLF001
+    """The frames before `power` and `log`, with a gradient in `x` alone."""
+    return layer._power(x, frozen=True)  # noqa: SLF001

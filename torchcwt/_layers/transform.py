@@ -265,7 +265,7 @@ class Transform(Layer):
 
     def _signal(self, x: Tensor, name: str = "x") -> Tensor:
         """`x` in the precision that it is computed in, which for large integers is double."""
-        x = self._checked(name, x.double() if _checks.needs_double(x) else x)
+        x = self._checked(name, _checks.widened(x))
         if x.shape[-1] == 0:
             raise ValueError(f"{name} has shape {tuple(x.shape)}, so no samples; pass at least one")
         return x

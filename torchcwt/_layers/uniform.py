@@ -44,7 +44,9 @@ class UniformTransform(Transform):
     def _padded(self, x: Tensor, lengths: Any) -> tuple[Tensor, Lengths]:
         """A padded batch, whose padding may hold anything, and so is hidden from the checks."""
         _checks.floating("x", x)
-        padded = Lengths(lengths, x.shape[:-1], x.shape[-1] if x.ndim else 0)
+        padded = lengths  # A loss has checked them already.
+        if not isinstance(padded, Lengths):
+            padded = Lengths(lengths, x.shape[:-1], x.shape[-1] if x.ndim else 0)
         if self.check_finite or self._once.due or not x.is_floating_point():
             x = padded.masked(x, fill=x[..., :1])
         return self._signal(x), padded

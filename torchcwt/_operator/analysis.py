@@ -12,6 +12,7 @@ from .._bank.bank import Bank
 from .._bank.design import TAIL, Rows
 from .._bank.extents import Cell
 from .._cache import Cache
+from .._cyclic import resized
 from .._engine import autograd, pooling
 from .._engine.backends import has_native, native_suits, plan_for
 from .._engine.extension import Extension
@@ -19,7 +20,6 @@ from .._engine.plan import Plan
 from .._engine.task import Band, Shifts, Target, Task
 from .._modes import same_size_only, tracing
 from .axis import Axis, WindowAxis
-from .batch import padded_to
 from .filters import Filters, FixedFilters, LearnedFilters, bands_of
 from .sharing import Sharing
 
@@ -105,7 +105,7 @@ class Analysis:
             found = [*pull_back(outputs, grads, [x, *parameters])]
         else:
             if plan.task.hop:
-                grad = padded_to(grads[0], plan.frames)
+                grad = resized(grads[0], plan.frames)
                 both = plan.power_adjoints(grad, extension, values, x, (True, learned))
             else:
                 both = plan.adjoints(grads, extension, values, x if learned else None)
@@ -235,7 +235,7 @@ class Analysis:
 
     def _plan(self, request: Request) -> Filters:
         extension, bands = self._extension(request, request.length), self.bands(request, self.rows)
-        buffered = request == self.usual_request(*request.target[:2])
+        buffered = request == self.usual_request(request.target.dtype, request.target.device)
         return self.build(request.target, extension, bands, buffered=buffered)
 
 

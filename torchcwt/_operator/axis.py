@@ -52,6 +52,10 @@ class Axis:
             )
         return columns // rate - self.extra
 
+    def longest_with(self, columns: int) -> int:
+        """The most samples that give so many columns, or 1."""
+        return max(math.floor(columns * self.spacing) - self.extra, 1)
+
     def shifts(self, length: int) -> Shifts:
         return Shifts(Fraction(self.origin), self.spacing, self.columns(length))
 

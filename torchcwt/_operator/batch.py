@@ -7,12 +7,6 @@ import torch
 from torch import Tensor
 
 
-def padded_to(x: Tensor, size: int) -> Tensor:
-    """With zeros after it. Apple's `F.pad` is not safe for five axes or more."""
-    missing = size - x.shape[-1]
-    return torch.cat([x, x.new_zeros(*x.shape[:-1], missing)], -1) if missing else x
-
-
 @dataclass(frozen=True)
 class Batch:
     """The signals of one call. Complex ones are stacked as all real parts, then all imaginary ones.

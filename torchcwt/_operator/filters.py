@@ -104,7 +104,7 @@ class LearnedFilters(Filters):
 
     def __init__(self, bank: Bank, plan: Plan, known: Cache[Hashable, Strip]) -> None:
         super().__init__(plan)
-        (dtype, device, *_), self._bank = plan.task.target, bank
+        self._bank, dtype, device = bank, plan.task.target.dtype, plan.task.target.device
 
         def parts(group: Group) -> tuple[Bins, Tensor]:
             bins = bins_for(bank, group.band, group.segments.size, with_float64(device))
@@ -192,10 +192,10 @@ def _times(values: Tensor, twiddle: Tensor) -> Tensor:
 
 def _recipe(plan: Plan, group: Group) -> Hashable:
     """All that a group's filters depend on, unless they are cropped."""
-    (start, stop, *_, shifts), dtype = group.band, plan.task.target.dtype
+    band, shifts, dtype = group.band, group.band.shifts, plan.task.target.dtype
     bins = group.segments.size, group.low, group.width, group.points
     times = *shifts.spacing.as_integer_ratio(), *group.offset.as_integer_ratio(), group.factor
-    return type(plan), dtype, start, stop, shifts.whole, *bins, *times
+    return type(plan), dtype, band.start, band.stop, shifts.whole, *bins, *times
 
 
 def _precompute(bank: Bank, plan: Plan, group: Group) -> Tensor:

@@ -74,7 +74,7 @@ class Dual:
         return self._source
 
     def _compute(self, frame: FrameFunction, rows: Rows) -> tuple[Tensor, Tensor]:
-        dtype, device = self._target[:2]
+        dtype, device = self._target.dtype, self._target.device
         return rows.weight.to(dtype).to(device), frame(rows).reciprocal().to(dtype).to(device)
 
 

@@ -33,8 +33,8 @@ class Synthesis:
         self._equations = NormalEquations(plan, self._whole, self._divide, shortcut)
 
     def cast(self, x: Tensor) -> Tensor:
-        dtype, device = self.plan.task.target[:2]
-        return x.to(device).to(torch.promote_types(x.dtype, dtype))
+        target = self.plan.task.target
+        return x.to(target.device).to(torch.promote_types(x.dtype, target.dtype))
 
     def columns(self, output: Tensor) -> Tensor:
         output = self.cast(output)

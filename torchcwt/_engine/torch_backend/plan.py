@@ -198,7 +198,7 @@ class TorchPlan(Plan):
 
     def _block_size(self) -> int:
         """In complex numbers."""
-        dtype, device = self.task.target[:2]
+        dtype, device = self.task.target.dtype, self.task.target.device
         size = _THREAD_BYTES * torch.get_num_threads() if device.type == "cpu" else _DEVICE_BYTES
         return size // (2 * dtype.itemsize)
 

@@ -20,7 +20,8 @@ class Sampler:
     """
 
     def __init__(self, group: Group, target: Target) -> None:
-        band, _, low, width, points, keep, *_ = self.group = group
+        self.group, band, low, width = group, group.band, group.low, group.width
+        points, keep = group.points, group.keep
         self.halves = self.chirps = None
         self._upsampler = Upsampler(group, target) if group.factor > 1 else None
 

@@ -4,6 +4,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..._cyclic import resized
 from ..interpolation import TAPS, kaiser
 from ..task import Group, Target
 
@@ -38,13 +39,13 @@ class Upsampler:
         """(..., keep) to (..., columns)."""
         (read, written), columns = self._matrix.shape, self._group.columns
         count = (-(-columns // written) - 1) * self._tile + read
-        tiles = _resized(points, count).unfold(-1, read, self._tile)
+        tiles = resized(points, count).unfold(-1, read, self._tile)
         return (tiles.contiguous() @ self._matrix).flatten(-2)[..., :columns]
 
     def down(self, columns: Tensor) -> Tensor:
         """The adjoint of `up`. Missing columns count as zeros."""
         written, count = self._matrix.shape[1], columns.shape[-1]
-        tiles = _resized(columns.to(self._matrix.dtype), -(-count // written) * written)
+        tiles = resized(columns.to(self._matrix.dtype), -(-count // written) * written)
         product = self._matrix.conj() @ tiles.reshape(-1, written).T
         # Tiles overlap. With their axis last, each of these sums runs over contiguous memory.
         pieces = product.view(len(product), *columns.shape[:-1], -1).split(self._tile)
@@ -53,8 +54,3 @@ class Upsampler:
         for shift, piece in enumerate(pieces):
             total[: len(piece), ..., shift : shift + number] += piece
         return total.movedim(0, -1).flatten(-2)[..., : self._group.keep]
-
-
-def _resized(x: Tensor, size: int) -> Tensor:
-    missing = size - x.shape[-1]
-    return torch.cat([x, x.new_zeros(*x.shape[:-1], missing)], -1) if missing > 0 else x[..., :size]
