@@ -14,7 +14,8 @@ from .text import InputError, folded
 NUMBER = r"[-+]?(?:\d[\d.,]*|[.,]\d+)(?:[eEdD][-+]?\d+)?"
 CLOCK = r"\[?\d+:\d\d(?::\d\d)?(?:[.,]\d+)?\]?"
 DATE = r"(?:\d{4}[-/.]\d\d?[-/.]\d\d?|\d\d?[-/.]\d\d?[-/.]\d{2,4})(?:[T ]+\d\d?:\d\d.*)?"
-_KINDS = {"time": re.compile(f"{CLOCK}|{DATE}"), "number": re.compile(NUMBER)}
+HALF_DAY, DURATION = rf"{CLOCK} ?[AaPp][Mm]", rf"\d+ days? {CLOCK}"
+_KINDS = {"time": re.compile(f"{CLOCK}|{DATE}|{HALF_DAY}|{DURATION}"), "number": re.compile(NUMBER)}
 _GAP = re.compile(
     r"|[-+]?(nan|inf|infinity|n/?a|null|none|#n/a|#[a-z/0]+[!?]|-+|\?)", re.IGNORECASE
 )

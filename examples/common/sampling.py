@@ -29,12 +29,9 @@ _INDEX = re.compile(
     r"|(sample|row|frame|point|packet)?s? ?(index|idx|number|num|no|nr|id|#|n|i)?\.?|unnamed.*"
 )
 _VALUE = r"[\s\"',;:=]+(\d+(?:[.,]\d+)?(?:e[-+]?\d+)?|\.\d+)\s*(\w*)"
-_RATE = re.compile(
-    rf"\b(?:sampl\w*\s*(?:rate|freq\w*)|fs|srate|sfreq)\s*(?:[(\[](\w+)[)\]])?{_VALUE}"
-)
-_STEP = re.compile(
-    rf"\b(?:dt|time\s*step|sampl\w*\s*(?:interval|period))\s*(?:[(\[](\w+)[)\]])?{_VALUE}"
-)
+_NAMED_UNIT = r"\s*(?:[(\[]?((?<=[(\[])\w+|[km]?hz|[mu]?s(?:ec)?)[)\]]?)?"
+_RATE = re.compile(rf"\b(?:sampl\w*\s*(?:rate|freq\w*)|fs|srate|sfreq){_NAMED_UNIT}{_VALUE}")
+_STEP = re.compile(rf"\b(?:dt|time\s*step|sampl\w*\s*(?:interval|period)){_NAMED_UNIT}{_VALUE}")
 
 
 @dataclass(frozen=True)

@@ -10,10 +10,24 @@ from typing import Literal
 import numpy as np
 import pandas as pd
 
-from .layout import CLOCK, NUMBER, SPACES, Layout, cells_of, find_layout, is_comment
+from .layout import (
+    CLOCK,
+    DURATION,
+    HALF_DAY,
+    NUMBER,
+    SPACES,
+    Layout,
+    cells_of,
+    find_layout,
+    is_comment,
+)
 from .text import InputError, folded, read_lines
 
 DAY = 86_400
+_LONG_ROW = 16  # With so many times as many columns as rows, time runs along the lines.
+_MISSING = re.compile(
+    r"\b(?:missing|no ?data|fill) ?(?:value|flag)[ \t\"',;:=]+(-?\d+(?:[.,]\d+)?(?:e[-+]?\d+)?)"
+)
 _GROUPED = r"[-+]?[1-9]\d{{0,2}}(?:{}\d{{3}})+(?:{}\d*)?"
 
 
@@ -88,16 +102,24 @@ class Table:
 
 def read_table(path: Path, decimal: str | None = None, skip_lines: int | None = None) -> Table:
     """Read cells that are separated by semicolons, tabs, bars, commas or spaces."""
-    lines = read_lines(path)
+    return parse_table(path, read_lines(path), decimal, skip_lines)
+
+
+def parse_table(
+    path: Path, lines: list[str], decimal: str | None = None, skip_lines: int | None = None
+) -> Table:
     if skip_lines is not None and not 0 <= skip_lines < len(lines):
         raise InputError(f"--skip-lines {skip_lines} is not valid; give 0 to {len(lines) - 1}")
     layout = find_layout(path, lines, decimal, skip_lines)
     cells, columns, texts = _cells(path, lines, layout), [], []
+    marks = _MISSING.findall(folded("\n".join(layout.remarks)))
+    missing = [float(mark.replace(",", ".")) for mark in marks]
     numeric = [cells[i] for i, kind in enumerate(layout.kinds) if kind == "number"]
     commas = decimal == "," if decimal else _has_commas(path, pd.concat(numeric), layout.separator)
     for i, (kind, name) in enumerate(zip(layout.kinds, layout.names, strict=True)):
         if kind == "number":
             values = _numbers(cells[i], commas)
+            values[np.isin(values, missing)] = np.nan
             columns.append(Column(i + 1, name, values, layout.units[i], cells=cells[i]))
         elif kind == "time":
             columns.append(_times(i + 1, name, cells[i]))
@@ -108,7 +130,12 @@ def read_table(path: Path, decimal: str | None = None, skip_lines: int | None = 
         f"numbers from line {layout.first + 1}": layout.first,
         f"no numbers in {', '.join(texts)}": texts,
     }
-    return Table(path, columns, layout.remarks, [note for note, due in notes.items() if due])
+    due = [note for note, applies in notes.items() if applies]
+    if len(columns) >= _LONG_ROW * len(cells) and not texts and not any(layout.names):
+        rows = np.stack([column.values for column in columns], 1)
+        columns = [Column(i, "", row) for i, row in enumerate(rows, 1)]
+        due.append("each line taken as a column")
+    return Table(path, columns, layout.remarks, due)
 
 
 def _cells(path: Path, lines: list[str], layout: Layout) -> pd.DataFrame:
@@ -177,6 +204,12 @@ def _numbers(cells: pd.Series, commas: bool) -> np.ndarray:
 
 def _times(number: int, name: str, cells: pd.Series) -> Column:
     text = cells.str.replace(r"(?<=:\d\d),", ".", regex=True)
+    if text.str.fullmatch(DURATION).mean() > 0.5:
+        seconds = pd.to_timedelta(text, errors="coerce").dt.total_seconds().to_numpy()
+        return Column(number, name, seconds - seconds[0], "", "clock", cells)
+    if text.str.fullmatch(HALF_DAY).mean() > 0.5:
+        moments = pd.to_datetime(text, errors="coerce", format="mixed")
+        text = moments.dt.strftime("%H:%M:%S.%f").fillna("")
     if text.str.fullmatch(CLOCK).mean() > 0.5:
         text = text.str.strip("[]")
         full = text.where(

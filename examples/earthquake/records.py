@@ -4,6 +4,7 @@ import re
 from collections.abc import Callable
 from dataclasses import replace
 from importlib import resources
+from itertools import pairwise
 from pathlib import Path
 from typing import NamedTuple
 
@@ -12,7 +13,7 @@ import pandas as pd
 
 from ..common.files import replacing
 from ..common.sampling import SECONDS, Sampling, Wishes, find_sampling, time_column
-from ..common.tables import Column, Table, read_table
+from ..common.tables import Column, Table, parse_table
 from ..common.text import InputError, folded, read_lines
 from . import units
 
@@ -96,12 +97,12 @@ def read_record(
         table = Table(path, [Column(1, own, values)], [] if own else remarks)
         title = remarks[1] if len(remarks) > 1 else title
     else:
-        table, step = read_table(path, wishes.decimal, wishes.skip_lines), None
+        table, step = parse_table(path, lines, wishes.decimal, wishes.skip_lines), None
         if len(table.columns) == 1 and wishes.skip_lines is None:
             table, step = _without_preamble(table, dt)
     sampling = find_sampling(table, wishes, 1 / step if step else None)
     column = _acceleration(table, sampling.signals, "--column")
-    name, source = units.find_unit(table, column, unit, "--unit")
+    name, size, source = units.find_unit(table, column, unit, "--unit")
     if sampling.rate is None:
         raise InputError(f"{path} has no times and no time step; give it with --dt")
     if (step := float(f"{1 / sampling.rate:.12g}")) > _MOST_STEP:
@@ -109,7 +110,7 @@ def read_record(
             f"{path} has a time step of {step:g} s, and the most is {_MOST_STEP}; give --time-unit "
             "or --dt"
         )
-    values = column.complete(path) * units.IN_G[name]
+    values = column.complete(path) * size
     if np.ptp(values) == 0:
         raise InputError(f"{path} holds no motion, only {values[0]:g}; give a real record")
     parts = (
@@ -119,9 +120,7 @@ def read_record(
         f"peak {abs(values).max():.4g} g",
     )
     report(f"read {path.name}: {'; '.join([*parts, *table.notes])}")
-    return Record(
-        values, step, title, Origin(sampling._replace(signals=[column]), units.IN_G[name])
-    )
+    return Record(values, step, title, Origin(sampling._replace(signals=[column]), size))
 
 
 def read_target(
@@ -132,7 +131,7 @@ def read_target(
     report: Callable[[str], object] = str,
 ) -> Target:
     """Read a table of period or frequency and pseudo-acceleration. The options overrule it."""
-    table = read_table(path)
+    table = parse_table(path, _with_period_zero(read_lines(path)))
     columns = table.columns
     if len(columns) > 2 and (np.diff(columns[0].values) == 1).all() and not _axis_of(columns[0]):
         columns = columns[1:]  # It numbers the rows.
@@ -148,9 +147,9 @@ def read_target(
     axis = axis or _axis_of(first) or remarked or "period"
     own = table.find(column, "--target-column") if column else None
     own = own or _acceleration(table, others, "--target-column")
-    name, source = units.find_unit(table, own, unit, "--target-unit")
+    name, size, source = units.find_unit(table, own, unit, "--target-unit")
 
-    periods, values = first.complete(path), own.complete(path) * units.IN_G[name]
+    periods, values = first.complete(path), own.complete(path) * size
     if axis == "frequency":
         turn = 2 * np.pi if "rad" in folded(first.header) else 1
         periods, values = turn / periods[periods != 0], values[periods != 0]
@@ -200,6 +199,15 @@ def _frame(record: Record) -> pd.DataFrame:
     return pd.DataFrame({name: times, header: record.acceleration / unit})
 
 
+def _with_period_zero(lines: list[str]) -> list[str]:
+    """A spectrum's first row may have "PGA" for its period."""
+    label = re.compile(r'^\s*"?(?:pga|zpa)"?(?=[\s,;"]+[\d.][\d\s.,;"e+-]*$)', re.I)
+    return [
+        label.sub("0", line) if re.match(r'[\s"]*[\d.]', after) else line
+        for line, after in pairwise([*lines, ""])
+    ]
+
+
 def _axis_of(column: Column) -> str | None:
     header = folded(column.header)
     return next((axis for axis, names in _AXES.items() if re.fullmatch(names, header)), None)
@@ -207,9 +215,12 @@ def _axis_of(column: Column) -> str | None:
 
 def _acceleration(table: Table, columns: list[Column], option: str) -> Column:
     if len(found := list(filter(units.is_acceleration, columns)) or columns) != 1:
+        wrapped = found == table.columns and not any(column.name for column in found)
         raise InputError(
             f"{table.path} has {len(found)} columns that may be the acceleration "
             f"({', '.join(column.label for column in found)}); choose one with {option}"
+            + ", or if the samples run along the lines, give one on each line"
+            * wrapped
         )
     return found[0]
 

@@ -1,6 +1,7 @@
 """The quantity and the unit of a column: by its own header first, and then by the remarks."""
 
 import re
+from typing import NamedTuple
 
 from ..common.tables import Column, Table
 from ..common.text import InputError, folded
@@ -30,7 +31,21 @@ _MOTION = re.compile(
 )
 _MOTION_NAME = re.compile(r"\b(vel\w*|disp\w*|speed|geschw\w*|vitesse)|^(p?sv|sd|v|d)\b")
 _ACCELERATION_NAME = re.compile(r"\b(acc|acc?el\w*|accn|beschl\w*)\b|^(p?sa|se|ag?|acc?[xyz])\b")
+# A factor just before a unit or just after it. Whether the numbers have it or need it, is not said.
+_FACTOR_BEFORE = re.compile(
+    r"(?:(?:[(\[*\u00d7]|\bx|\bunits?\W*(?:of)?)\s*\.?\d[\d.,e+-]*|\b10\s*[-^*][-*(\d)]+)[\sx*·\u00d7]*$"
+)
+_FACTOR_AFTER = re.compile(r"[\s)\],(\[]*[x*·\u00d7]\s*\.?\d")
+_SCALE_FACTOR = re.compile(r"\b(?:scal\w*\s*factor|multipl\w*(?: by)?)\W+(?!1(?:\.0*)?\s*$)\d")
 _HARMLESS = re.compile(r"t|f|.*\d\s*%.*|[\d.]+|[nsewudxyzhv\d -]{1,3}|.*(north|east|vert|hori).*")
+
+
+class Unit(NamedTuple):
+    """Its name, its size in g, and in words where it comes from."""
+
+    name: str
+    size: float
+    source: str
 
 
 def unit_in(text: str) -> str | None:
@@ -46,19 +61,25 @@ def is_acceleration(column: Column) -> bool:
     )
 
 
-def find_unit(table: Table, column: Column, wish: str | None, option: str) -> tuple[str, str]:
-    """A key of `IN_G`, and in words where it comes from."""
+def find_unit(table: Table, column: Column, wish: str | None, option: str) -> Unit:
     remedy = f"give {option}, one of {', '.join(IN_G)}"
     if wish is not None:
-        if (unit := unit_in(wish)) is None:
-            raise InputError(f"{option} {wish} is no unit of acceleration; {remedy}")
-        return unit, f"from {option}"
+        return _wished(wish, option, remedy)
     header, path = folded(column.header), table.path
-    if unit := unit_in(header):
-        return unit, "from its header"
+    own = unit_in(header)
+    remarks = [folded(line) for line in table.remarks if not own]
+    scaled = [text for text in [header, *(r for r in remarks if "unit" in r)] if _has_factor(text)]
+    scaled += filter(_SCALE_FACTOR.search, remarks)
+    if scaled:
+        raise InputError(
+            f"{path}: {column.label} is scaled by a factor ({scaled[0]!r}); give what a value of 1 "
+            f"stands for, as in {option} '0.01 g'"
+        )
+    if own:
+        return Unit(own, IN_G[own], "from its header")
 
     # A remark with a number, such as "PGA = 294 cm/s2", tells of that number and not of the column.
-    clauses = [clause for line in table.remarks for clause in re.split(r"[,;]\s", folded(line))]
+    clauses = [clause for line in remarks for clause in re.split(r"[,;]\s", line)]
     figures = [
         c
         for c in clauses
@@ -81,7 +102,7 @@ def find_unit(table: Table, column: Column, wish: str | None, option: str) -> tu
     if unknown := [text for text in brackets if not _HARMLESS.fullmatch(text)]:
         raise InputError(f"{path}: {column.label} has the unknown unit {unknown[-1]!r}; {remedy}")
     if len({IN_G[unit] for unit in found}) == 1:
-        return found.pop(), "from a remark"
+        return Unit(name := found.pop(), IN_G[name], "from a remark")
     hinted = found | {unit for clause in figures if (unit := unit_in(clause))}
     if hinted - {"g"}:
         raise InputError(
@@ -92,7 +113,24 @@ def find_unit(table: Table, column: Column, wish: str | None, option: str) -> tu
         raise InputError(
             f"{path}: {column.label} has no unit, and {peak:g} is too much for g; {remedy}"
         )
-    return "g", f"by default ({option})"
+    return Unit("g", 1.0, f"by default ({option})")
+
+
+def _wished(wish: str, option: str, remedy: str) -> Unit:
+    """A unit alone, or after a factor."""
+    parts = re.fullmatch(r"(\d*\.?\d+(?:e[-+]?\d+)?)?\s*[(\[]?(.*?)[)\]]?", folded(wish))
+    unit = _ACCELERATION.fullmatch(parts[2]) if parts else None
+    if not (parts and unit and (factor := float(parts[1] or 1))):
+        raise InputError(f"{option} {wish} is no unit of acceleration; {remedy}")
+    name = _key(*unit.groups(""))
+    return Unit(f"{factor:g} {name}".removeprefix("1 "), factor * IN_G[name], f"from {option}")
+
+
+def _has_factor(text: str) -> bool:
+    return any(
+        _FACTOR_BEFORE.search(text[: unit.start()]) or _FACTOR_AFTER.match(text, unit.end())
+        for unit in _ACCELERATION.finditer(text)
+    )
 
 
 def _key(length: str, other: str) -> str:

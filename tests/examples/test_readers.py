@@ -90,6 +90,20 @@ def test_edf_and_matlab_structures(tmp_path):
         ),
         (table("clock\tx", [f"0:{i / 100:06.3f}" for i in range(300)], "\t"), 100),
         (table("when,x", [f"01/02/2020 10:{i // 60:02}:{i % 60:02}" for i in range(300)]), 1),
+        (table("t,x", [f"0 days 00:00:{i / 250:09.6f}" for i in range(300)]), 250),
+        (
+            table(
+                "t,x",
+                [
+                    f"{(718 + i) // 60 % 12 or 12}:{(58 + i) % 60:02}:00 {'AP'[i > 1]}M"
+                    for i in range(300)
+                ],
+            ),
+            pytest.approx(1 / 60),
+        ),
+        (table("SAMPLING_INTERVAL_MS: 4\nindex,x", range(300)), 250),
+        (",".join(map(str, WAVE)), None),
+        (" ".join(map(str, np.arange(300) / 4)) + "\n" + " ".join(map(str, WAVE)), 4),
         (table("# fs = 1.5 kHz\nindex,x", range(300)), 1500),
         (table('"x"', [f'"{i}"' for i in range(1, 301)]), None),
     ],
@@ -113,6 +127,7 @@ def test_times_of_every_kind(written, text, rate):
         ("time\n0.1\n0.2\n0.3", "only times"),
         ("a\tb\n1,234\t1.234", "both 1,234 and 1.234; give --decimal"),
         ("x\nnan\n1.5\n2\n", "line 2"),
+        ("# missing_value: -999\nx\n1.5\n-999.0\n2\n", "line 4"),
         ("x\n1.5\n\n2\n3\n", "line 3"),
         ("12,5\n3,25\n7,5\n", "one number or two; give --decimal"),
         (table("Sample rate: 100 Hz\ntime,x", range(0, 3000, 10)), "100 Hz, but.*--time-unit"),
@@ -188,6 +203,10 @@ def test_records(path, tmp_path):
         ("t,accel (%g)", 0.01),
         ("t,a\ns,gal", 0.01 / 9.80665),
         ("Units: mm/s^2\nPGA = 0.3 g\nt,EW", 0.001 / 9.80665),
+        ("t,Acc 180 (g)", 1),
+        ("t,acc_x_g", 1),
+        ("Scale factor: 1.35\nt,a (g)", 1),
+        ("Scale factor: 1.0\nt,a", 1),
         ("Vs30 = 400 m/s\nt,acc (NS)", 1),
     ],
 )
@@ -203,6 +222,13 @@ def test_units(written, header, size):
         ("t,EW (cm)", "velocity or displacement"),
         ("t,disp", "velocity or displacement"),
         ("t,acc (counts)", "unknown unit 'counts'; give --unit"),
+        ("t,a (0.01 g)", "scaled by a factor.*--unit '0.01 g'"),
+        ("t,a (10⁻³ m/s²)", "scaled by a factor"),
+        ("t,a [1e-3 m/s2]", "scaled by a factor"),
+        ("t,a (g) x 1000", "scaled by a factor"),
+        ("t,a (1 g = 9.81 m/s2)", "mention m/s2; give --unit"),
+        ("In units of 0.001 g\nt,a", "scaled by a factor"),
+        ("Units: g\nScale factor: 0.001\nt,a", "scaled by a factor"),
         ("PGA = 2.9 m/s2\nt,acc", "no unit, and the remarks mention m/s2; give --unit"),
     ],
 )
@@ -210,6 +236,27 @@ def test_doubtful_units_need_the_option(written, header, message):
     with pytest.raises(InputError, match=message):
         records.read_record(path := written(table(header, np.arange(300) / 100)))
     assert records.read_record(path, unit="mg").acceleration == pytest.approx(WAVE / 1000)
+
+
+def test_the_unit_may_have_a_factor(written):
+    path = written(table("t,a (0.01 g)", np.arange(300) / 100))
+    records.write_record(path, records.read_record(path, unit="1e-2 g"))
+    assert records.read_record(path).acceleration == pytest.approx(WAVE / 100)
+    for wish in "0 g", "g x 100", "10^-2 g", "cm/s":
+        with pytest.raises(InputError, match="is no unit of acceleration"):
+            records.read_record(path, unit=wish)
+
+
+def test_samples_along_the_lines_are_not_taken_for_columns(written):
+    path = written("dt = 0.01\n" + "\n".join(" ".join(map(str, r)) for r in WAVE.reshape(-1, 5)))
+    with pytest.raises(InputError, match="if the samples run along the lines"):
+        records.read_record(path)
+
+
+@pytest.mark.parametrize("title", ["", "PGA,0.4\n"])
+def test_a_target_may_start_with_its_pga(written, title):
+    target = records.read_target(written(f"{title}T (s),Sa (g)\nPGA,0.4\n0.5,1\n4,0.15\n"))
+    np.testing.assert_array_equal(target, [[0, 0.5, 4], [0.4, 1, 0.15]])
 
 
 def test_the_acceleration_is_found_among_other_columns(written):
