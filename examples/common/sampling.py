@@ -136,8 +136,9 @@ def _roles(table: Table, wishes: Wishes) -> tuple[list[Column], list[Column], li
 
 
 def _named_unit(column: Column) -> str | None:
-    header = re.sub(r"^time(stamp)?", "time ", folded(column.header))
-    return next((u for u, words in _SPELLED.items() if re.search(rf"\b({words})\b", header)), None)
+    texts = folded(column.unit), re.sub(r"^time(stamp)?", "time ", folded(column.name))
+    found = (u for t in texts for u, words in _SPELLED.items() if re.search(rf"\b({words})\b", t))
+    return next(found, None)
 
 
 def _epoch_unit(column: Column) -> str | None:

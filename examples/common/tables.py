@@ -15,7 +15,9 @@ from .layout import (
     DURATION,
     HALF_DAY,
     NUMBER,
+    SPACED,
     SPACES,
+    SUFFIX,
     Layout,
     cells_of,
     find_layout,
@@ -51,7 +53,7 @@ class Column:
 
     @property
     def header(self) -> str:
-        return f"{self.name} ({self.unit.strip('()[]')})" if self.unit else self.name
+        return f"{self.name} ({self.unit.strip('()[]')})".lstrip() if self.unit else self.name
 
     @property
     def label(self) -> str:
@@ -114,13 +116,15 @@ def parse_table(
     cells, columns, texts = _cells(path, lines, layout), [], []
     marks = _MISSING.findall(folded("\n".join(layout.remarks)))
     missing = [float(mark.replace(",", ".")) for mark in marks]
-    numeric = [cells[i] for i, kind in enumerate(layout.kinds) if kind == "number"]
-    commas = decimal == "," if decimal else _has_commas(path, pd.concat(numeric), layout.separator)
+    numeric = {i: _bare(path, cells[i]) for i, kind in enumerate(layout.kinds) if kind == "number"}
+    figures = pd.concat([bare for bare, _ in numeric.values()])
+    commas = decimal == "," if decimal else _has_commas(path, figures, layout.separator)
     for i, (kind, name) in enumerate(zip(layout.kinds, layout.names, strict=True)):
         if kind == "number":
-            values = _numbers(cells[i], commas)
+            bare, unit = numeric[i]
+            values, unit = _numbers(bare, commas), unit or layout.units[i]
             values[np.isin(values, missing)] = np.nan
-            columns.append(Column(i + 1, name, values, layout.units[i], cells=cells[i]))
+            columns.append(Column(i + 1, name, values, unit, cells=cells[i]))
         elif kind == "time":
             columns.append(_times(i + 1, name, cells[i]))
         else:
@@ -175,6 +179,23 @@ def _cells(path: Path, lines: list[str], layout: Layout) -> pd.DataFrame:
                 f"the {width} cell(s) of the other lines; correct it, or give --skip-lines"
             )
     return cells
+
+
+def _bare(path: Path, cells: pd.Series) -> tuple[pd.Series, str]:
+    """The cells without spaces between thousands or a unit after them, and that unit.
+
+    What is no number becomes empty.
+    """
+    if not cells.str.contains(r"[^\d.,eE+-]").any():
+        return cells, ""
+    parts = cells.str.extract(f"^({NUMBER}|{SPACED})(?:{SUFFIX})?$")
+    figures, units = parts[0], parts[1].dropna().drop_duplicates()
+    if len(units) > 1:
+        raise InputError(
+            f"{path}, line {units.index[1]}: the unit changes from {units.iloc[0]} to "
+            f"{units.iloc[1]}; give the whole column in one"
+        )
+    return figures.fillna("").str.replace(" ", ""), "".join(units)
 
 
 def _has_commas(path: Path, cells: pd.Series, separator: str) -> bool:

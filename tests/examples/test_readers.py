@@ -101,6 +101,11 @@ def test_edf_and_matlab_structures(tmp_path):
             ),
             pytest.approx(1 / 60),
         ),
+        (table("time,x", [f"{4 * i} ms" for i in range(300)]), 250),
+        (
+            table("t_ms;x", [f"{900 + 4 * i:,}".replace(",", "\u202f") for i in range(300)], ";"),
+            250,
+        ),
         (table("SAMPLING_INTERVAL_MS: 4\nindex,x", range(300)), 250),
         (",".join(map(str, WAVE)), None),
         (" ".join(map(str, np.arange(300) / 4)) + "\n" + " ".join(map(str, WAVE)), 4),
@@ -128,6 +133,7 @@ def test_times_of_every_kind(written, text, rate):
         ("a\tb\n1,234\t1.234", "both 1,234 and 1.234; give --decimal"),
         ("x\nnan\n1.5\n2\n", "line 2"),
         ("# missing_value: -999\nx\n1.5\n-999.0\n2\n", "line 4"),
+        ("t;x\n0;1 mV\n1;2 mV\n2;3 V\n", "line 4: the unit changes from mV to V"),
         ("x\n1.5\n\n2\n3\n", "line 3"),
         ("12,5\n3,25\n7,5\n", "one number or two; give --decimal"),
         (table("Sample rate: 100 Hz\ntime,x", range(0, 3000, 10)), "100 Hz, but.*--time-unit"),
@@ -139,7 +145,13 @@ def test_gaps_and_doubts_are_refused(written, text, message):
 
 
 @pytest.mark.parametrize(
-    "text", ["a;b\n99,904;1.000", 'a,b\n99.904,"1,000.0"', "a,b\n\uff19\uff19.904,1e3"]
+    "text",
+    [
+        "a;b\n99,904 mV;1 000",
+        "a;b\n99,904;1.000",
+        'a,b\n99.904,"1,000.0"',
+        "a,b\n\uff19\uff19.904,1e3",
+    ],
 )
 def test_marks_between_thousands(written, text):
     assert read_recording(written(text), Wishes()).samples.tolist() == [[99.904], [1000]]
@@ -236,6 +248,11 @@ def test_doubtful_units_need_the_option(written, header, message):
     with pytest.raises(InputError, match=message):
         records.read_record(path := written(table(header, np.arange(300) / 100)))
     assert records.read_record(path, unit="mg").acceleration == pytest.approx(WAVE / 1000)
+
+
+def test_the_unit_may_be_in_the_cells(written):
+    record = records.read_record(written("t,a\n0 s,1 mg\n0.01 s,-2 mg\n0.02 s,3 mg\n"))
+    assert (record.dt, record.acceleration.tolist()) == (0.01, [0.001, -0.002, 0.003])
 
 
 def test_the_unit_may_have_a_factor(written):
