@@ -70,9 +70,8 @@ class Oscillators(nn.Module):
     def forward(self, acceleration: Tensor) -> Tensor:
         # Between the samples the ground moves in straight lines.
         size = (len(acceleration) - 1) * self.finer + 1
-        ground = F.interpolate(acceleration[None, None], size, mode="linear", align_corners=True)[
-            0, 0
-        ]
+        samples = acceleration[None, None]
+        ground = F.interpolate(samples, size, mode="linear", align_corners=True).flatten()
         # A VR row turns ground acceleration into relative velocity, so it turns ground velocity
         # into relative displacement.
         velocity = ((ground.cumsum(0) - ground / 2) * self.step).float()

@@ -153,7 +153,7 @@ class LearnedTaps:
 
 def cepstrum_sizes(design: Design) -> list[int]:
     """For every row, an FFT size that its minimum-phase filter fits into twice."""
-    _, _, behind, ahead, _ = unbounded(design, (), 1e-5)
+    behind, ahead = unbounded(design, (), 1e-5).lags
     lengths = (behind + ahead)[1:-1]
     ends = lengths[design.centres.argmax()], lengths[design.centres.argmin()]
     powers = np.ceil(np.log2(8 * (np.array([ends[0], *lengths, ends[1]]) + 8 * BLEND)))
