@@ -15,7 +15,7 @@ NUMBER = r"[-+]?(?:\d[\d.,]*|[.,]\d+)(?:[eEdD][-+]?\d+)?"
 CLOCK = r"\[?\d+:\d\d(?::\d\d)?(?:[.,]\d+)?\]?"
 DATE = r"(?:\d{4}[-/.]\d\d?[-/.]\d\d?|\d\d?[-/.]\d\d?[-/.]\d{2,4})(?:[T ]+\d\d?:\d\d.*)?"
 SPACED = r"[-+]?[1-9]\d{0,2}(?: \d{3})+(?:[.,]\d+)?"  # With spaces between the thousands.
-SUFFIX = r" ?((?:[nuµμm]?[sV]|sec|m?g|[Gg]al|[cm]?m(?:/s(?:\^?2|²)?)?))"  # A unit in the cell.
+SUFFIX = r" ?((?:[nuµμm]?[sV]|sec|m?g|[Gg]al|[cm]m|[cm]?m/s(?:\^?2|²)?))"  # A unit in the cell.
 HALF_DAY, DURATION = rf"{CLOCK} ?[AaPp][Mm]", rf"\d+ days? {CLOCK}"
 _KINDS = {
     "time": re.compile(f"{CLOCK}|{DATE}|{HALF_DAY}|{DURATION}"),

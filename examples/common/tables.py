@@ -189,11 +189,11 @@ def _bare(path: Path, cells: pd.Series) -> tuple[pd.Series, str]:
     if not cells.str.contains(r"[^\d.,eE+-]").any():
         return cells, ""
     parts = cells.str.extract(f"^({NUMBER}|{SPACED})(?:{SUFFIX})?$")
-    figures, units = parts[0], parts[1].dropna().drop_duplicates()
+    figures, units = parts[0], parts[1][parts[0].notna()].fillna("").drop_duplicates()
     if len(units) > 1:
         raise InputError(
-            f"{path}, line {units.index[1]}: the unit changes from {units.iloc[0]} to "
-            f"{units.iloc[1]}; give the whole column in one"
+            f"{path}, line {units.index[1]}: the unit changes from {units.iloc[0] or 'none'} to "
+            f"{units.iloc[1] or 'none'}; give the whole column in one"
         )
     return figures.fillna("").str.replace(" ", ""), "".join(units)
 
