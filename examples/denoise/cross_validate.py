@@ -8,6 +8,7 @@ import pandas as pd
 import torch
 
 from ..common import files, training
+from .baseline import Thresholding
 from .data import FOLDS, NoisyECG
 from .model import Denoiser, snr, tuned_baseline
 
@@ -15,17 +16,15 @@ _QUIET = 30.0  # The SNR of a nearly clean ECG.
 
 
 @torch.no_grad()
-def scores(model: Denoiser, data: NoisyECG, windows: int) -> dict[str, dict[str, float]]:
+def scores(
+    model: Denoiser, dwt: Thresholding, data: NoisyECG, windows: int
+) -> dict[str, dict[str, float]]:
     """By test heart, mean SNRs in decibels."""
 
     def cleaned(noisy: torch.Tensor) -> torch.Tensor:
         return torch.cat([model(batch) for batch in noisy.split(data.batch_size)])
 
-    model, dwt, mixtures = (
-        model.cpu().eval(),
-        tuned_baseline(data),
-        data.mixtures("test", windows, 2),
-    )
+    model, mixtures = model.cpu().eval(), data.mixtures("test", windows, 2)
     result = {}
     for heart, ecg in zip(data.testing, mixtures.ecgs, strict=True):
         noisy, clean = replace(mixtures, ecgs=[ecg]).stacked()
@@ -52,13 +51,17 @@ def main(argv: list[str] | None = None) -> None:
     parser.add_argument("--windows", type=int, default=256, help="for each heart")
     parser.add_argument("--seeds", type=int, nargs="+", default=[0])
     args, rest = parser.parse_known_args(argv)
-    runs = []
+    runs, baselines = [], {}
     for seed, fold in product(args.seeds, args.folds):
         options = [f"--seed_everything={seed}", *rest, f"--data.fold={fold}"]
         cli = training.configured(Denoiser, NoisyECG, "denoise", options)
         cli.trainer.fit(cli.model, cli.datamodule)
         validated = cli.trainer.callback_metrics["val_snr"]
-        runs.append(pd.DataFrame(scores(cli.model, cli.datamodule, args.windows)).T)
+        if fold not in baselines:  # It does not depend on the seed.
+            baselines[fold] = tuned_baseline(cli.datamodule)
+        runs.append(
+            pd.DataFrame(scores(cli.model, baselines[fold], cli.datamodule, args.windows)).T
+        )
         runs[-1]["over dwt"] = runs[-1]["model"] - runs[-1]["dwt"]
         print(f"seed {seed}, fold {fold}: validation SNR {validated:.2f} dB")
         print(runs[-1].round(2).to_string(), flush=True)

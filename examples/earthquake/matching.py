@@ -60,11 +60,12 @@ def match(record: Record, target: Target, settings: Settings) -> Record:
         adjustment.parameters(), settings.learning_rate, betas=(0.9, 0.99), eps=1e-6
     )
     schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimiser, settings.steps)
+    build_up = _build_up(original)
     for step in (progress := trange(settings.steps, desc="matching", disable=None)):
         acceleration, taken = adjustment.limited()
         softness = _SOFTNESS * (1 - step / (_SOFT_STEPS * settings.steps))
         misfit, excess = combs[step % _COMBS].misfits(acceleration, softness)
-        lag = _build_up(acceleration) - _build_up(original)
+        lag = _build_up(acceleration) - build_up
         loss = (
             _mean(misfit, 2)
             + _mean(excess, 2)

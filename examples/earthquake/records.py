@@ -215,12 +215,12 @@ def _axis_of(column: Column) -> str | None:
 
 def _acceleration(table: Table, columns: list[Column], option: str) -> Column:
     if len(found := list(filter(units.is_acceleration, columns)) or columns) != 1:
-        wrapped = found == table.columns and not any(column.name for column in found)
+        remedy = f"choose one with {option}"
+        if found == table.columns and not any(column.name for column in found):
+            remedy += ", or if the samples run along the lines, give one on each line"
         raise InputError(
             f"{table.path} has {len(found)} columns that may be the acceleration "
-            f"({', '.join(column.label for column in found)}); choose one with {option}"
-            + ", or if the samples run along the lines, give one on each line"
-            * wrapped
+            f"({', '.join(column.label for column in found)}); {remedy}"
         )
     return found[0]
 

@@ -60,7 +60,8 @@ class Oscillators(nn.Module):
         options: dict = {"norm": 0, "compensate": False, "hop_length": hop}
         self.rows = CWT(VR(damping), sample_rate=1 / self.step, scales=periods, **options)
         self.stiffness = nn.Buffer(torch.from_numpy(omega**2).float())
-        self.resolved = nn.Buffer(torch.from_numpy(periods >= _RESOLVED * dt) & (rate >= 1))
+        resolved = (periods >= _RESOLVED * dt) & (rate >= 1)
+        self.resolved, self.any_resolved = nn.Buffer(torch.from_numpy(resolved)), resolved.any()
         if self.finer > 1:
             lags = np.arange(_MEMORY / (damping * omega.min()), step=self.step)[::-1]
             damped = omega * np.sqrt(1 - damping**2)
@@ -89,7 +90,9 @@ class Oscillators(nn.Module):
     def _peaks(self, sizes: Tensor) -> tuple[Tensor, Tensor]:
         """The columns of all `Peaks`, and how much higher a parabola through each one goes."""
         rivals = _largest(sizes, _RIVALS)
-        on_samples = self.finer * _largest(sizes[:, :: self.finer].contiguous(), 1)
+        on_samples = rivals[:, :1]
+        if self.finer > 1 and self.any_resolved:  # At the samples' own rate it is the largest.
+            on_samples = self.finer * _largest(sizes[:, :: self.finer].contiguous(), 1)
         left, top, right = _around(sizes, rivals)
         bend = torch.maximum(2 * top - left - right, (left - right).abs()).clamp(min=1e-30)
         between = 1 + (left - right) / bend * (left - right) / (8 * top).clamp(min=1e-30)
