@@ -6,6 +6,9 @@ VENV ?= .venv$(if $(TORCH),-$(TORCH))
 PIN := $(if $(TORCH),torch==$(TORCH),-c constraints.txt)
 RUN := $(VENV)/bin/python -m
 PYTEST := $(RUN) pytest -q -n auto --maxprocesses 4 --dist worksteal
+OTHER_BUILDS := from torchcwt._engine.native.kernel import available; print(*list(available())[1:])
+# These tests do not run the kernel, or else go through all its builds themselves.
+SAME_IN_ALL_BUILDS := engine/test_native.py examples/test_readers.py layers/test_signatures.py
 KERNEL := torchcwt/_engine/native/src
 COPY := build/sanitized
 FLAGS_avx2 := -mavx2 -mfma
@@ -14,7 +17,7 @@ COMPILE = -std=c++17 $(KERNEL)/module.cpp \
 	-isystem $(shell $(PYTHON) -c "import sysconfig; print(sysconfig.get_path('include'))")
 STRICT = $(COMPILE) -O2 -Wall -Wextra -Werror -DMODULE=kernel -c -o /dev/null
 
-.PHONY: demo test test-slow lint bench sanitize portable
+.PHONY: demo test test-slow test-builds lint bench sanitize portable
 
 demo: $(VENV)/with-demo
 	$(RUN) examples.demo $(ARGS)
@@ -24,6 +27,14 @@ test: $(VENV)/with-examples,test
 
 test-slow: $(VENV)/with-examples,test
 	$(PYTEST) -m slow $(ARGS)
+
+# The numerical tests, under the torch backend and each build of the kernel that `make test` does not
+# select but the processor can run.
+test-builds: $(VENV)/with-examples,test
+	builds=$$($(VENV)/bin/python -c "$(OTHER_BUILDS)") && for backend in $$builds torch; do \
+		echo "TORCHCWT_BACKEND=$$backend" && TORCHCWT_BACKEND=$$backend \
+		$(PYTEST) -m "not slow" $(addprefix --ignore tests/,$(SAME_IN_ALL_BUILDS)) $(ARGS) || exit 1; \
+	done
 
 lint: $(VENV)/with-examples,test
 	$(RUN) ruff check .
@@ -37,7 +48,7 @@ sanitize: $(VENV)/with-examples,test
 	$(MAKE) -j3 -B $(addprefix $(COPY)/,$(wildcard $(dir $(KERNEL))*.so))
 	cd $(COPY) && LD_PRELOAD="$$(g++ -print-file-name=libasan.so) $$(g++ -print-file-name=libstdc++.so)" \
 		ASAN_OPTIONS=detect_leaks=0 TORCHCWT_BACKEND=native $(abspath $(VENV))/bin/python -m \
-		pytest -q -n 2 --disable-warnings tests/engine/test_native.py -k "not fork and not environment"
+		pytest -q -n 2 tests/engine/test_native.py -k "not fork and not environment"
 
 $(COPY)/$(dir $(KERNEL))%.abi3.so:
 	g++ $(COMPILE) -O1 -fsanitize=address,undefined -fno-sanitize-recover=all -shared -fPIC -pthread \

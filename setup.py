@@ -15,7 +15,7 @@ if platform.machine().lower() in ("x86_64", "amd64"):
 
 
 class OneAtATime(build_ext):
-    """The modules share their source, and so the name of its object file."""
+    """Builds the modules in turn, because they share a source file and so an object file's name."""
 
     def build_extensions(self) -> None:
         self.parallel = None

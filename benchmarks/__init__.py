@@ -1,1 +1,1 @@
-"""Speed and memory against other libraries. `make bench` runs it all."""
+"""Benchmarks of speed and memory against other libraries. `make bench` runs them all."""

@@ -33,7 +33,8 @@ def main() -> None:
     parser.add_argument("--rounds", type=int, default=15, help="timed calls of each contestant")
     parser.add_argument("--docs", type=Path, default=Path(__file__).parents[1] / "docs")
     args = parser.parse_args()
-    # The shortest signals are shorter than their lowest rows, which costs no time.
+    # The shortest signals are shorter than their lowest rows. That warns, but does not affect
+    # times.
     warnings.simplefilter("ignore", torchcwt.CWTWarning)
     timer = Timer(args.device, args.rounds, torch.get_num_threads())
 
@@ -74,6 +75,7 @@ def main() -> None:
 
 
 def _lines(source: Iterable[Line]) -> str:
+    """Print each line as it is measured, and return them all as a Markdown table."""
     lines = []
     for line in source:
         print(*line, sep=" | ", flush=True)
@@ -98,6 +100,8 @@ def _table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
 
 
 def _forward_table(times: _Times) -> str:
+    """Return a table with a column for each workload, and a row for each contestant."""
+
     def cell(t: dict[str, float], name: str) -> str:
         milliseconds = f"{t[name] * 1e3:.{2 if t[name] < 1e-2 else 1}f}"
         return (
@@ -112,6 +116,8 @@ def _forward_table(times: _Times) -> str:
 
 
 def _summary(times: _Times, worst: float) -> str:
+    """Return the table of ratios to fCWT, and a sentence on the `worst` error and on any losses."""
+
     def row(name: str) -> list[str]:
         ratios = {work: t[FCWT] / t[name] for work, t in times.items()}
         means = (statistics.geometric_mean(ratios[w.name] for w in ws) for ws in (MAIN, OTHERS))

@@ -1,4 +1,4 @@
-"""The worst round-trip error over families, boundaries, lengths and awkward signals."""
+"""Measure the worst round-trip error over families, boundaries, lengths and difficult signals."""
 
 import itertools
 import warnings
@@ -9,7 +9,7 @@ from sleepecg import get_toy_ecg
 from torch import Tensor
 
 from torchcwt import CWT, DOG, ICWT, CWTWarning, MultirateCWT, Wavelet
-from torchcwt._layers.transform import operator_of
+from torchcwt._layers.forward_layer import operator_of
 
 _PADDED = "zero", "edge", "full"
 _WAVELETS: tuple[Wavelet | str, ...] = (
@@ -25,13 +25,14 @@ _WAVELETS: tuple[Wavelet | str, ...] = (
 
 
 def hard_signals(length: int, ecg: Tensor) -> Tensor:
+    """Return seven signals (7, length) that tend to show a transform's rounding errors."""
     t, noise = torch.arange(length, dtype=torch.float64), torch.randn(length, dtype=torch.float64)
     ends = (t == 0).double(), (t == length - 1).double()
     return torch.stack([noise, noise + 1000, t + 1, *ends, (-1) ** t, ecg[:length]])
 
 
 def main() -> None:
-    warnings.simplefilter("ignore", CWTWarning)  # That the rows are longer than the signals.
+    warnings.simplefilter("ignore", CWTWarning)  # Some signals are shorter than the rows.
     torch.manual_seed(0)
     ecg, worst = torch.tensor(get_toy_ecg()[0]), defaultdict[tuple[str, torch.dtype], float](float)
     forms = {
@@ -43,7 +44,7 @@ def main() -> None:
         for boundary in _PADDED if causal else (*_PADDED, "periodic", "symmetric", "reflect"):
             layer = kind(wavelet, f_min=0.02, f_max=0.3, boundary=boundary, causal=causal)
             inverse = ICWT(layer)
-            solved = operator_of(layer)[0].solved
+            solved = operator_of(layer)[0].inverse.needs_solve
             way = "solved edges" if solved else "one pass"
             label = '`boundary="edge"`, all three' if boundary == "edge" else f"{name}, {way}"
             for length, dtype in itertools.product(

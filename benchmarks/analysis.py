@@ -1,4 +1,4 @@
-"""The analysis tools against ssqueezepy and pycwt, on the same rows."""
+"""Timing the analysis tools against ssqueezepy and pycwt, on the same rows."""
 
 from collections.abc import Iterator
 from contextlib import redirect_stdout
@@ -40,7 +40,7 @@ def _coherence_levels(timer: Timer) -> Line:
 
     scales = 2 * 2 ** (np.arange(61) / 12)
     layer = Coherence(scales=scales, boundary="zero")
-    length = int(np.ceil(6 * scales[-1]))  # What pycwt takes.
+    length = int(np.ceil(6 * scales[-1]))  # This is the length that pycwt uses.
 
     def theirs() -> object:
         grid = 1, 1 / 12, scales[0], len(scales) - 1

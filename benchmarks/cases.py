@@ -1,4 +1,7 @@
-"""The uses of the audio workload, and long recordings."""
+"""Timing typical uses of the audio workload, and long recordings.
+
+Each case takes the signals `x` (batch, samples), and yields lines of the table.
+"""
 
 import itertools
 import sys
@@ -37,7 +40,8 @@ def audio(timer: Timer) -> Iterator[Line]:
 def long_recordings(timer: Timer) -> Iterator[Line]:
     layer = Scalogram(hop_length=160, **AUDIO.options)
     hour = torch.randn(3600 * int(AUDIO.rate), device=timer.device)
-    # Ten short calls are timed as one, so that both sides meet as many slow spells.
+    # Ten short calls are timed as one, so that both runs are equally exposed to the machine's
+    # noise.
     runs: dict[str, Run] = {
         "hour": partial(layer, hour),
         "tenths": lambda: [layer(x).shape for x in hour.chunk(10)],
@@ -161,8 +165,9 @@ def _learned(x: Tensor, timer: Timer) -> Iterator[Line]:
 
 
 def _learning(build: Callable[..., nn.Module], x: Tensor) -> Run:
+    """Return a training step of a learned model, with Adam."""
     model = build(learn=("scales", "shape")).to(x.device)
-    for parameter in model.parameters():  # As in mid-training, when plans keep changing.
+    for parameter in model.parameters():  # This imitates mid-training, where plans keep changing.
         torch.nn.init.normal_(parameter, std=0.03)
     return step(model, x, torch.optim.Adam(model.parameters(), 1e-3))
 

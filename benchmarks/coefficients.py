@@ -1,4 +1,4 @@
-"""All the coefficients of a workload, by each library and by each of our backends."""
+"""Timing the full transform of a workload, by each library and by each of our backends."""
 
 from functools import partial
 
@@ -19,7 +19,7 @@ VARIANTS = PERIODIC, FIRST, DOUBLE, AVX2, TORCH, TORCH_PERIODIC
 
 
 def measure(work: Workload, timer: Timer, all_peers: bool) -> tuple[dict[str, float], float]:
-    """Seconds for each contestant, and the error of our worst row."""
+    """Return the seconds of each contestant, and the relative error of our worst row."""
     x, bare = work.signal(timer.device), {"boundary": "periodic", "compensate": False}
     runs: dict[str, Run] = {}
     errors = []

@@ -1,4 +1,4 @@
-"""What the comparisons share: training steps, fCWT at its best, and the lines of a table."""
+"""Helpers for the comparisons: training steps, fCWT's best time, and the lines of a table."""
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -19,7 +19,7 @@ _KERNELS = kernel.available()
 
 
 class Line(NamedTuple):
-    """One comparison, in words."""
+    """One comparison, as the cells of a table's row."""
 
     case: str
     ours: str
@@ -29,22 +29,23 @@ class Line(NamedTuple):
 
 @contextmanager
 def backend(name: str) -> Iterator[None]:
-    """As `TORCHCWT_BACKEND` would, so that backends can take turns in one process."""
-    usual, kernel.CHOSEN = kernel.CHOSEN, _KERNELS.get(name)
+    """Select a backend as `TORCHCWT_BACKEND` would, so that they can take turns in one process."""
+    usual, kernel.SELECTED = kernel.SELECTED, _KERNELS.get(name)
     try:
         yield
     finally:
-        kernel.CHOSEN = usual
+        kernel.SELECTED = usual
 
 
 def pair(layer: CWT | MultirateCWT) -> nn.Module:
+    """Return the round trip through a layer and its inverse."""
     return nn.Sequential(layer, ICWT(layer))
 
 
 def step(
     model: Callable[[Tensor], Tensor], x: Tensor, optimiser: torch.optim.Optimizer | None = None
 ) -> Run:
-    """Forward and backward to the input, for a gradient that is made beforehand."""
+    """Return a forward and backward pass of `model` on `x`, for a gradient that is made once."""
     x = x.clone().requires_grad_()
     gradient = torch.randn_like(model(x))
 
@@ -59,10 +60,12 @@ def step(
 
 
 def fcwt_runs(work: Workload, x: Tensor, timer: Timer) -> dict[str, Run]:
+    """Return runs of fCWT on one thread and on all threads, for `best_fcwt` to choose from."""
     return {f"{FCWT}:{n}": peers.fcwt(work, x, n) for n in sorted({1, timer.threads})}
 
 
 def best_fcwt(times: dict[str, float]) -> dict[str, float]:
+    """Replace the times of the `fcwt_runs` by the better one."""
     best: dict[str, float] = {}
     for label, seconds in times.items():
         name = label.partition(":")[0]
@@ -71,10 +74,12 @@ def best_fcwt(times: dict[str, float]) -> dict[str, float]:
 
 
 def faster(case: str, t: dict[str, float], peer: str, ours: str = OURS) -> Line:
+    """Return a line that says how many times as fast `ours` is as `peer`, given the times `t`."""
     return _line(case, t, peer, ours, f"{t[peer] / t[ours]:.1f} times as fast")
 
 
 def longer(case: str, t: dict[str, float], peer: str, ours: str = OURS) -> Line:
+    """Return a line that says how many times as long `ours` takes as `peer`."""
     return _line(case, t, peer, ours, f"{t[ours] / t[peer]:.2f} times as long")
 
 

@@ -1,4 +1,4 @@
-"""The time of a compiled model over that of the eager one."""
+"""Timing compiled models against the same models in eager mode."""
 
 from collections.abc import Callable, Iterator
 from functools import partial

@@ -1,6 +1,7 @@
-"""What a GPU would be asked to do, counted on `meta`. It exits with an error above a limit.
+"""Count what a GPU would be asked to do, and exit with an error if a count is above its limit.
 
-Eager `meta` tensors take a GPU's route. The parameters stay on the CPU, where they can be read.
+Eager `meta` tensors take the same code path as a GPU's. The parameters stay on the CPU, where their
+values can be read.
 """
 
 import sys
@@ -22,9 +23,9 @@ _BOTH: Final = "scales", "shape"
 
 
 class Counter(TorchDispatchMode):
-    """Counts the device's operations other than views, its peak bytes, and the waits for it.
+    """Counts the operations on the device apart from views, its peak bytes, and the waits for it.
 
-    What is read back from the device comes out as zeros.
+    A tensor that is copied from the device to the CPU comes out as zeros.
     """
 
     def __init__(self) -> None:
@@ -56,7 +57,7 @@ class Counter(TorchDispatchMode):
 
 
 class Case(NamedTuple):
-    """A model of the audio workload's rows, and the most that it may ask."""
+    """A model with the audio workload's rows, its input's shape, and the limits on its counts."""
 
     name: str
     build: Callable[..., nn.Module]
@@ -66,7 +67,7 @@ class Case(NamedTuple):
 
 
 class Count(NamedTuple):
-    """Of one forward and backward pass. The memory is the peak beyond the output."""
+    """The counts of one forward and backward pass. The memory is the peak beyond the output."""
 
     megabytes: float
     operations: int
@@ -91,7 +92,7 @@ CASES = (
 
 
 def count(model: nn.Module, shape: tuple[int, ...]) -> Count:
-    """The filters are built by an earlier call, and the output's gradient is made beforehand."""
+    """Count one step on signals of this shape, after an earlier call has built the filters."""
     x = torch.empty(shape, device="meta", requires_grad=True)
     gradient = torch.empty_like(model(x))
     with Counter() as counter:
@@ -100,7 +101,7 @@ def count(model: nn.Module, shape: tuple[int, ...]) -> Count:
 
 
 def lines() -> Iterator[tuple[str, bool]]:
-    """The lines of a table, each with whether it keeps its limit."""
+    """Yield the lines of a table, each with whether its counts are within their limits."""
     yield (
         "| case | batch x samples | memory, MB | operations | waits |\n|---|---|---|---|---|",
         True,
@@ -108,10 +109,10 @@ def lines() -> Iterator[tuple[str, bool]]:
     for case in CASES:
         found = count(case.build(**AUDIO.options), case.shape)
         pairs = (found.megabytes, case.megabytes), (found.operations, case.operations)
-        cells = [f"{value:,.0f}" + (f" (limit {most})" if most else "") for value, most in pairs]
+        cells = [f"{value:,.0f}" + (f" (limit {limit})" if limit else "") for value, limit in pairs]
         shape = f"{case.shape[0]} x {case.shape[1]:,}"
         line = f"| {' | '.join([case.name, shape, *cells, str(found.waits)])} |"
-        yield line, all(most is None or value <= most for value, most in pairs)
+        yield line, all(limit is None or value <= limit for value, limit in pairs)
 
 
 if __name__ == "__main__":

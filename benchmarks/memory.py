@@ -1,4 +1,4 @@
-"""Peak memory, each case in a process of its own. Linux only."""
+"""Measuring peak memory, with each case in a process of its own. This works only on Linux."""
 
 import json
 import subprocess
@@ -14,12 +14,13 @@ from .workloads import AUDIO, LONG
 
 
 def measure(case: str) -> dict[str, float]:
-    """The `extra` bytes at the peak beyond the input, the `output` bytes, and the `seconds`."""
+    """Return the peak bytes beyond the input as "extra", the "output" bytes, and the "seconds"."""
     command = [sys.executable, "-m", "benchmarks.memory", case]
     return json.loads(subprocess.run(command, capture_output=True, check=True).stdout)
 
 
 def _status(field: str) -> int:
+    """Return a field of this process's memory status, in bytes."""
     lines = Path("/proc/self/status").read_text().splitlines()
     return next(int(line.split()[1]) * 1024 for line in lines if line.startswith(field))
 

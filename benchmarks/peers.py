@@ -1,6 +1,7 @@
-"""The other libraries, given the same wavelet width and rows where they allow it.
+"""The other libraries, which get the same wavelet and rows wherever they allow that.
 
-Each function does the set-up and returns the call to time, which allocates its own output.
+Each function does the set-up for the signals `x` (batch, samples), and returns the call to time.
+That call allocates its own output.
 """
 
 import math
@@ -56,12 +57,13 @@ def ptwt(work: Workload, x: Tensor) -> Run:
 
 
 def dense(work: Workload, x: Tensor) -> Run:
+    """Return the plain transform on `torch.fft`, which multiplies by every filter at every bin."""
     filters = work.filters(work.samples).float().to(x.device)
     return lambda: torch.fft.ifft(torch.fft.fft(x)[:, None] * filters)
 
 
 def floor(work: Workload, x: Tensor) -> Run:
-    """Allocating the output the fastest way known, and writing it once."""
+    """Return a lower bound for any transform: allocating the output, and writing it once."""
     shape = work.batch, work.rows, work.samples
     if x.device.type != "cpu":
         return lambda: torch.ones(shape, dtype=torch.complex64, device=x.device)
@@ -69,7 +71,7 @@ def floor(work: Workload, x: Tensor) -> Run:
 
 
 def dense_round_trip(filters: Tensor) -> Callable[[Tensor], Tensor]:
-    """Analysis and synthesis with real filters (rows, T), left to autograd."""
+    """Return a plain round trip on `torch.fft` with real `filters` (rows, T), for autograd."""
     power = filters.square().sum(0)
     dual = 2 * filters / (power + power.flip(0).roll(1))
 
@@ -97,7 +99,7 @@ def kymatio(work: Workload, hop: int) -> torch.nn.Module:
 
 
 def log_mel(work: Workload, hop: int, device: torch.device) -> Callable[[Tensor], Tensor]:
-    """A 512-point STFT, and as many triangular mel bands as the workload has rows."""
+    """Return a log-mel front end with a 512-point STFT, and as many bands as there are rows."""
     ends = math.log1p(work.f_min / 700), math.log1p(work.f_max / 700)
     mels = torch.linspace(*ends, work.rows, device=device)[:, None]
     bins = torch.log1p(torch.linspace(0, work.rate / 2, 257, device=device) / 700)
@@ -112,6 +114,7 @@ def log_mel(work: Workload, hop: int, device: torch.device) -> Callable[[Tensor]
 
 
 def stft_pair(device: torch.device) -> Callable[[Tensor], Tensor]:
+    """Return the round trip through an STFT with a window of 512 samples and a hop of 128."""
     window = torch.hann_window(512, device=device)
 
     def round_trip(x: Tensor) -> Tensor:

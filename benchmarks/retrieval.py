@@ -1,4 +1,4 @@
-"""How near `from_magnitude` comes on spoken digits: every tenth file of a folder."""
+"""Measure the error of `from_magnitude` on every tenth file in a folder of spoken digits."""
 
 import argparse
 import math
@@ -16,7 +16,7 @@ _Layer = CWT | MultirateCWT | Scalogram
 
 
 def decibels(layer: _Layer, x: Tensor, iterations: int = 32) -> float:
-    """The error of the found signal's magnitudes, relative to those of `x`."""
+    """Retrieve `x` (T,) from its magnitudes, and return the result's relative error in them."""
     output, pooled = layer(x), isinstance(layer, Scalogram)
     given = output if pooled else tuple(map(abs, output)) if type(output) is tuple else abs(output)
     found = from_magnitude(layer, given, len(x), iterations)
@@ -26,6 +26,7 @@ def decibels(layer: _Layer, x: Tensor, iterations: int = 32) -> float:
 
 @torch.no_grad()
 def _amplitudes(layer: _Layer, x: Tensor) -> Tensor:
+    """Return the amplitudes of all the layer's coefficients for `x` (T,), in one tensor."""
     output = layer(x)
     if isinstance(layer, Scalogram):
         return (output.exp() if layer.log else output) ** (1 / layer.power)

@@ -1,4 +1,4 @@
-"""Interleaved timing, so that a slow spell of the machine hits all contestants alike."""
+"""Interleaved timing, so that noise from the machine affects all contestants alike."""
 
 import statistics
 import time
@@ -8,19 +8,24 @@ from dataclasses import dataclass
 import torch
 
 Run = Callable[[], object]
-_WARM_UP = 0.03  # Seconds of calls that are not counted, before each one that is.
+_WARM_UP = 0.03  # Before each timed call, the same call runs untimed for this many seconds.
 
 
 @dataclass
 class Timer:
-    """Times contestants in turns."""
+    """Times contestants in turns.
+
+    Attributes:
+        budget: A slow contestant drops out after this many seconds, once it has had three runs.
+    """
 
     device: torch.device
     rounds: int
     threads: int
-    budget: float = 1.5  # Seconds after which a slow contestant, with three runs in, drops out.
+    budget: float = 1.5
 
     def once(self, run: Run) -> float:
+        """Return the seconds that one call takes, without the time to free its result."""
         torch.set_num_threads(self.threads)  # A peer may have changed the shared OpenMP setting.
         self._wait()
         start = time.perf_counter()
@@ -31,13 +36,14 @@ class Timer:
         return elapsed
 
     def medians(self, runs: Mapping[str, Run]) -> dict[str, float]:
-        """Median seconds of each."""
+        """Return the median seconds of each contestant."""
         times: dict[str, list[float]] = {name: [] for name in runs}
         last = {name: self.once(run) for name, run in runs.items()}
         for _ in range(self.rounds):
             for name, run in runs.items():
                 if len(times[name]) < 3 or sum(times[name]) < self.budget:
-                    # Each library has threads of its own to wake, which a loop would pay for once.
+                    # Each library has its own threads to wake, which a real loop pays for only
+                    # once.
                     spent = 0.0
                     while spent < _WARM_UP and last[name] < 10 * _WARM_UP:
                         spent += self.once(run)

@@ -1,4 +1,4 @@
-"""The signals and rows that are timed, and what the right answer is."""
+"""The signals and the rows that are timed, and their correct transform."""
 
 import math
 from typing import Any, NamedTuple
@@ -11,7 +11,7 @@ OMEGA0 = 6.0
 
 
 class Workload(NamedTuple):
-    """A batch of signals, and the Morlet rows to take of them."""
+    """A batch of signals, and the Morlet rows to transform them with."""
 
     name: str
     batch: int
@@ -28,21 +28,22 @@ class Workload(NamedTuple):
 
     @property
     def scales(self) -> np.ndarray:
-        """In samples."""
+        """The scale (rows,) of each row, in samples."""
         return OMEGA0 * self.rate / (2 * math.pi * np.geomspace(self.f_max, self.f_min, self.rows))
 
     def signal(self, device: torch.device) -> Tensor:
+        """Return white noise (batch, samples), which is the same every time."""
         generator = torch.Generator().manual_seed(0)
         return torch.randn(self.batch, self.samples, generator=generator).to(device)
 
     def filters(self, size: int) -> Tensor:
-        """Morlet filters on the bins of an FFT, from the formula alone. float64."""
+        """Return the float64 Morlet filters (rows, size) on an FFT's bins, from their formula."""
         omega = self.scales[:, None] * (2 * math.pi / size * np.arange(size))
         values = 2 * np.exp(-((omega - OMEGA0) ** 2) / 2) * -np.expm1(-omega * OMEGA0)
         return torch.from_numpy(values * (np.sign(size - 2 * np.arange(size)) + 1) / 2)
 
     def expected(self, x: Tensor, boundary: str) -> Tensor:
-        """One period of the transform of the first signal, in float64 on the CPU."""
+        """Return the transform (rows, period) of the first signal of `x`, in float64 on the CPU."""
         one = x[0].detach().cpu().double()
         period = torch.cat([one, one.flip(0)]) if boundary == "symmetric" else one
         return torch.fft.ifft(torch.fft.fft(period) * self.filters(len(period)))
@@ -64,10 +65,13 @@ OTHERS = (
 )
 
 
-def error(got: Tensor, expected: Tensor, most: float, what: str) -> float:
-    """The relative L2 error of the worst row. A fast wrong answer stops the benchmark."""
+def error(got: Tensor, expected: Tensor, limit: float, what: str) -> float:
+    """Return the relative L2 error of the worst row of `got` (..., columns).
+
+    Above `limit` it stops the benchmark, so that no wrong result is ever timed.
+    """
     difference = got.detach().cpu() - expected
     worst = float((difference.norm(dim=-1) / expected.norm(dim=-1)).max())
-    if not worst <= most:
-        raise SystemExit(f"{what} is wrong: relative error {worst:.1e}, above {most:.0e}")
+    if not worst <= limit:
+        raise SystemExit(f"{what} is wrong: relative error {worst:.1e}, above {limit:.0e}")
     return worst

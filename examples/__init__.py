@@ -1,1 +1,1 @@
-"""Programs to run and to copy. Each starts as `python -m examples.NAME` in the checkout."""
+"""Programs to run and to copy. Start each in the checkout, as `python -m examples.NAME`."""

@@ -19,8 +19,8 @@ from torchcwt import CWT, Coherence, Scalogram, Synchrosqueezing, plot, signific
 
 from .common import files
 
-_CONE = 0.15  # The tolerance that gives Torrence and Compo's cone.
-_BEATS = 8  # The detected rate is the mean over this many.
+_CONE_TOLERANCE = 0.15  # This gives Torrence and Compo's cone of influence.
+_BEATS = 8  # The detected heart rate is the mean over this many beats.
 
 
 class Result(NamedTuple):
@@ -31,10 +31,10 @@ class Result(NamedTuple):
 
 
 def nino3() -> Result:
-    """Torrence and Compo (1998): the sea's temperature in the NINO3 region, by season from 1871."""
+    """Repeat Torrence and Compo (1998), on the seasonal NINO3 sea temperature since 1871."""
     x = torch.from_numpy(_series("sst_nino3.dat"))
     x, lag1 = x - x.mean(), significance.lag1(x)
-    scales = 0.5 * 2 ** (np.arange(51) / 8)  # Theirs, up to where the cone ends.
+    scales = 0.5 * 2 ** (np.arange(51) / 8)  # These are theirs, up to the top of the cone.
     cwt = CWT(sample_rate=4, scales=scales, norm="energy", boundary="zero")
     c = cwt(x)
     mean = cwt.split(c).wavelet.abs().square().mean(-1)
@@ -56,21 +56,22 @@ def nino3() -> Result:
     right.set(xlabel="power (°C²)", xlim=(0, 1.5 * float(mean.max())))
     right.tick_params("y", which="both", labelleft=False)
     right.legend(frameon=False, loc="upper right")
-    # Their period is that of the tone whose power peaks at a scale, under this norm.
+    # They label a scale with its Fourier period, which is that of the tone whose power peaks there.
     period = 4 * math.pi * cwt.scales[mean.argmax()] / (6 + math.sqrt(2 + 6**2))
     numbers = {"variance": x.var(), "lag-1 correlation": lag1, "period of the peak, years": period}
     return Result(figure, {name: float(value) for name, value in numbers.items()})
 
 
 def baltic_ice() -> Result:
-    """Grinsted et al. (2004): the Arctic Oscillation in winter against the ice on the Baltic."""
+    """Repeat Grinsted et al. (2004), who compare the Arctic Oscillation with the Baltic's ice."""
     (years, index), (ice_years, ice) = _series("jao.dat").T, _series("jbaltic.dat").T
-    ranks = (stats.rankdata(ice) - 0.5) / len(ice)  # The extent itself has two modes.
+    # The ice's extent has a bimodal distribution, so it is replaced by its percentiles.
+    ranks = (stats.rankdata(ice) - 0.5) / len(ice)
     x, y = (torch.from_numpy(v - v.mean()) for v in (index, ranks[np.isin(ice_years, years)]))
     layer = Coherence(f_min=1 / 48, f_max=0.48, voices_per_octave=12, boundary="zero")
     c, lag1s = layer(x, y), (float(significance.lag1(x)), float(significance.lag1(y)))
     level = significance.coherence(layer, len(x), lag1s, torch.Generator().manual_seed(0))
-    inside = layer.cone_of_influence(len(x), _CONE)
+    inside = layer.cone_of_influence(len(x), _CONE_TOLERANCE)
     significant = (c.abs().square() > level[:, None]) & inside
 
     figure = Figure(figsize=(10, 4), layout="constrained")
@@ -86,7 +87,10 @@ def baltic_ice() -> Result:
 
 
 def heart_rate() -> Result:
-    """MIT-BIH record 208: the rate as a ridge of the QRS band's envelope, against the beats."""
+    """Find the heart rate of MIT-BIH record 208 as a ridge, and compare it with a beat detector.
+
+    The ridge is that of the synchrosqueezed envelope of the ECG's QRS band.
+    """
     ecg, rate = get_toy_ecg()
     qrs = Scalogram(sample_rate=rate, f_min=8, f_max=30, hop_length=18, power=1)
     envelope = qrs(torch.from_numpy(ecg)).mean(0)
@@ -97,24 +101,25 @@ def heart_rate() -> Result:
     beats = detect_heartbeats(ecg, rate) / rate
     first, last = beats[:-_BEATS], beats[_BEATS:]
     detected = _BEATS / (last - first)
-    turns = np.cumsum(ridge[0].numpy()) / layer.sample_rate
-    found = (np.interp(last, times, turns) - np.interp(first, times, turns)) / (last - first)
+    cycles = np.cumsum(ridge[0].numpy()) / layer.sample_rate
+    found = (np.interp(last, times, cycles) - np.interp(first, times, cycles)) / (last - first)
 
     figure = Figure(figsize=(10, 4), layout="constrained")
     ax = plot.synchrosqueezing(layer, s, ridge, dynamic_range=30, ax=figure.subplots())
     ax.plot((first + last) / 2, detected, ".", color="lime", ms=2, label="detected beats")
     ax.set_title("Heart rate, MIT-BIH record 208")
     ax.legend(loc="lower right", markerscale=4)
-    apart = 60 * abs(found - detected)
+    difference = 60 * abs(found - detected)
     numbers = {
         "median rate, per minute": 60 * np.median(detected),
-        "median difference": np.median(apart),
-        "largest difference": apart.max(),
+        "median difference": np.median(difference),
+        "largest difference": difference.max(),
     }
     return Result(figure, {name: float(value) for name, value in numbers.items()})
 
 
 def _series(name: str) -> np.ndarray:
+    """Load one of the sample files that come with pycwt."""
     return np.loadtxt(str(distribution("pycwt").locate_file(f"pycwt/sample/{name}")))
 
 

@@ -1,4 +1,7 @@
-"""Remove steady noise from an audio file of any length: stream, shrink, stream back."""
+"""Remove steady noise from an audio file of any length.
+
+The file is streamed through the transform, a threshold on each row, and the inverse.
+"""
 
 import argparse
 import math
@@ -19,19 +22,27 @@ from torchcwt import CWT, ICWT, Morlet, Shrinkage
 from .common import files, recordings
 from .common.text import InputError
 
-_BLOCK = 2**16
-_SILENT_RUN = 32  # Samples.
-_NO_NOISE = 1e-4  # Of the signal's level.
-_MEDIAN_REAL, _MEDIAN_COMPLEX = 0.6745, 0.8326  # Of the size of Gaussian noise of power 1.
-_OCTAVE = 8  # Rows.
-_EVEN, _CLIFF = 3, 10  # Ratios of level: within an octave of noise, and from it to an empty band.
-_WAV_BYTES = 2**32 - 2**20  # A plain WAV cannot be larger.
+_BLOCK = 2**16  # So many samples are read at once.
+_SILENT_RUN = 32  # So many equal samples in a row count as digital silence.
+_NO_NOISE = 1e-4  # Noise below this fraction of the signal's level counts as none.
+# These are the median magnitudes of real and of complex Gaussian noise of power 1.
+_MEDIAN_REAL, _MEDIAN_COMPLEX = 0.6745, 0.8326
+_ROWS_PER_OCTAVE = 8
+_MAX_RIPPLE = 3  # Within an octave of noise, the rows' levels differ by less than this factor.
+_MIN_DROP = 10  # Above the end of a file's band, the level is lower by at least this factor.
+_MAX_WAV_BYTES = 2**32 - 2**20  # A plain WAV cannot be larger.
 
 
 def cleaned_blocks(
     source: soundfile.SoundFile, strength: float, noise_seconds: float | None
 ) -> Iterator[Tensor]:
-    """Yield (channels, samples). Memory depends on the block size, not on the file's length."""
+    """Yield the cleaned audio in blocks (channels, samples), in memory that does not grow.
+
+    Args:
+        source: The open file.
+        strength: The ratio of each threshold to the noise's level.
+        noise_seconds: How much of the start is noise alone, or None to take the noise for white.
+    """
     rate = source.samplerate
     cwt = CWT(
         Morlet(12), sample_rate=rate, f_min=min(80, rate / 20), boundary="full", check_finite=True
@@ -53,56 +64,64 @@ def cleaned_blocks(
 
 
 def _first_sound(source: soundfile.SoundFile, size: int) -> list[Tensor]:
-    """For each channel, its first `size` samples that are not digital silence."""
+    """Return, for each channel, its first `size` samples that are not digital silence."""
     if not source.frames:
         raise InputError(f"{source.name} has no samples; give a recording that has some")
     sounds = [torch.empty(0)] * source.channels
     while min(map(len, sounds)) < size and (block := _read(source, _BLOCK)).shape[-1]:
         # Silence is a run of equal samples, which need not be zeros.
-        moves = (block.diff(prepend=block[:, :1]) != 0).float()
-        alive = F.max_pool1d(moves, _SILENT_RUN + 1, 1, _SILENT_RUN // 2).bool()
-        sounds = [torch.cat([s, b[a]])[:size] for s, b, a in zip(sounds, block, alive, strict=True)]
+        changes = (block.diff(prepend=block[:, :1]) != 0).float()
+        sounding = F.max_pool1d(changes, _SILENT_RUN + 1, 1, _SILENT_RUN // 2).bool()
+        sounds = [
+            torch.cat([s, b[a]])[:size] for s, b, a in zip(sounds, block, sounding, strict=True)
+        ]
     source.seek(0)
     return sounds
 
 
-def _calibrated(cwt: CWT, sound: Tensor, strength: float, alone: bool, name: str) -> nn.Module:
-    """What cleans one channel. `alone` says that `sound` is only noise."""
+def _calibrated(cwt: CWT, sound: Tensor, strength: float, noise_only: bool, name: str) -> nn.Module:
+    """Return the module that cleans one channel's coefficients, given its first `sound` (n,)."""
     if not len(sound):
         tqdm.write(f"{name}: found no noise, only digital silence, so it stays as it is")
         return nn.Identity()
     times = cwt.times(len(sound))
     c = cwt(sound)[:, (times >= 0) & (times < len(sound) / cwt.sample_rate)]
     shrinkage = Shrinkage(cwt, noise=1, factor=strength).requires_grad_(False)
-    # For each row, the white noise that would give its median size. The outer rows are real.
-    # `calibrate` would take a stretch without noise for silence, and so never find none.
+    # `levels` holds, for each row, the level of the white noise that would give its median
+    # magnitude. The first and the last row are real. `Shrinkage.calibrate` is not used, because it
+    # would take a stretch without noise for silence, and so could never report a clean file.
     medians = F.pad(torch.full((len(c) - 2,), _MEDIAN_COMPLEX), (1, 1), value=_MEDIAN_REAL)
     levels = c.abs().median(1).values / medians / (shrinkage.thresholds / strength)
     noise, edge = _white_level(levels[1:-1], cwt.frequencies.float())
     if not noise > _NO_NOISE * sound.std():
         tqdm.write(f"{name}: found no noise, so it stays as it is")
         return nn.Identity()
-    shrinkage.log_threshold.add_(levels.log() if alone else math.log(noise))
+    shrinkage.log_threshold.add_(levels.log() if noise_only else math.log(noise))
     band = "" if edge == cwt.frequencies[0].float() else f" below {edge:.0f} Hz, and nothing above"
     tqdm.write(f"{name}: noise at {20 * math.log10(noise):.0f} dBFS{band}")
     return shrinkage
 
 
-def _white_level(levels: Tensor, hertz: Tensor) -> tuple[float, float]:
-    """The median over the band of each row's level as white noise, and the top of that band.
+def _white_level(levels: Tensor, frequencies: Tensor) -> tuple[float, float]:
+    """Return the noise's median level over the file's band, and the top frequency of that band.
 
-    A file that was compressed or resampled has empty rows at the top, which do not count.
+    Both arguments have the shape (J,), from the highest row to the lowest. A file that was
+    compressed or resampled has empty rows at the top, which do not count.
     """
-    # Noise fills whole octaves evenly, and a tone does not. The band ends where that drops away.
-    octaves, half = levels.unfold(0, min(_OCTAVE, len(levels)), 1), _OCTAVE // 2
-    floors = octaves.amin(1) * (octaves.quantile(0.5, 1) < _EVEN * octaves.amin(1))
-    cliffs = (floors[half:] > _CLIFF * levels[: len(floors[half:])]).nonzero()
-    first = int(cliffs.max()) + half if len(cliffs) else 0
-    level = np.quantile(levels[first:], 0.5, weights=hertz[first:].numpy(), method="inverted_cdf")
-    return float(level), float(hertz[first])
+    # Noise fills whole octaves evenly, and a tone does not. The band ends above the last even
+    # octave that has a much lower level half an octave higher up.
+    octaves, half = levels.unfold(0, min(_ROWS_PER_OCTAVE, len(levels)), 1), _ROWS_PER_OCTAVE // 2
+    floors = octaves.amin(1) * (octaves.quantile(0.5, 1) < _MAX_RIPPLE * octaves.amin(1))
+    drops = (floors[half:] > _MIN_DROP * levels[: len(floors[half:])]).nonzero()
+    first = int(drops.max()) + half if len(drops) else 0
+    level = np.quantile(
+        levels[first:], 0.5, weights=frequencies[first:].numpy(), method="inverted_cdf"
+    )
+    return float(level), float(frequencies[first])
 
 
 def _read(source: soundfile.SoundFile, frames: int) -> Tensor:
+    """Read the next samples as (channels, at most `frames`)."""
     return torch.from_numpy(source.read(frames, "float32", always_2d=True).T)
 
 
@@ -114,7 +133,7 @@ def main(argv: list[str] | None = None) -> None:
     parser.add_argument(
         "--noise-seconds",
         type=float,
-        help="after any silence, so much (up to 10 s) is noise alone; by default it is white",
+        help="seconds of noise alone after any silence, up to 10; by default the noise is white",
     )
     args = parser.parse_args(argv)
     files.check_output(args.output, args.input)
@@ -130,7 +149,7 @@ def main(argv: list[str] | None = None) -> None:
         subtype = source.subtype if soundfile.check_format(kind, source.subtype) else None
         if subtype and not subtype.startswith(("PCM", "FLOAT", "DOUBLE")):
             subtype = None
-        if kind == "WAV" and source.frames * source.channels * 8 > _WAV_BYTES:
+        if kind == "WAV" and source.frames * source.channels * 8 > _MAX_WAV_BYTES:
             kind = "RF64"
         print(f"read {args.input.name}: {source.channels} channel(s) at {source.samplerate} Hz")
         layout = source.samplerate, source.channels, subtype
@@ -145,5 +164,6 @@ def main(argv: list[str] | None = None) -> None:
 
 
 if __name__ == "__main__":
-    signal.signal(signal.SIGTERM, lambda *_: sys.exit(143))  # So that the partial file is removed.
+    # Exiting by an exception lets `files.replacing` remove the partial file.
+    signal.signal(signal.SIGTERM, lambda *_: sys.exit(143))
     files.run(main)

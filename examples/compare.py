@@ -10,6 +10,7 @@ import lightning
 
 from .common import files, training
 
+# For each example, this gives its model, its data module, the option to vary, and its values.
 _EXAMPLES = {
     "digits": ("DigitClassifier", "SpokenDigits", "front_end", ["fixed", "learned", "mel"]),
     "denoise": ("Denoiser", "NoisyECG", "method", ["mask", "shrinkage", "stft"]),
@@ -17,7 +18,7 @@ _EXAMPLES = {
 
 
 class StepTimer(lightning.Callback):
-    """Keeps the time of each training step."""
+    """Records the time of each training step."""
 
     def __init__(self) -> None:
         self.seconds: list[float] = []

@@ -13,7 +13,7 @@ from torchcwt import CWT, ICWT, backend, plot
 from .common import files, recordings
 from .common.text import InputError
 
-_MOST_SAMPLES = 2**20  # Unless asked for more: each takes 500 bytes of coefficients.
+_DEFAULT_SAMPLES = 2**20  # This is a limit, as each sample takes 500 bytes of coefficients.
 
 
 def main(argv: list[str] | None = None) -> None:
@@ -40,8 +40,8 @@ def main(argv: list[str] | None = None) -> None:
     y = icwt(coefficients)
     end = time.perf_counter()
 
-    left = y.double() - x
-    error = float(left.norm() / x.double().norm().clamp(min=1e-300))
+    difference = y.double() - x
+    error = float(difference.norm() / x.double().norm().clamp(min=1e-300))
     print(f"{title}: {len(x)} samples, {len(coefficients)} rows")
     print(f"forward {1e3 * (middle - start):.1f} ms, inverse {1e3 * (end - middle):.1f} ms")
     print(f"backend: {backend()}")
@@ -49,13 +49,14 @@ def main(argv: list[str] | None = None) -> None:
 
     figure = Figure(figsize=(10, 6.5), layout="constrained")
     top, centre, bottom = figure.subplots(3, sharex=True, height_ratios=[1, 2.5, 1])
-    # Of the ECG, enough to see single beats, and the margin that the cone takes at the right.
+    # The ECG is shown for 12 s, so that single beats can be seen. Three more seconds are drawn, to
+    # keep the shading of the cone of influence out of view.
     shown = round(15 * rate) if args.file is None else len(x)
     plot.scalogram(cwt, coefficients[:, :shown], ax=centre)
     top.plot(cwt.times(len(x))[:shown], x[:shown], lw=0.7)
     top.set_title(title, parse_math=False)
     top.set_ylabel(f"signal ({unit})", parse_math=False)
-    bottom.plot(cwt.times(len(x))[:shown], left[:shown], lw=0.5, color="C3")
+    bottom.plot(cwt.times(len(x))[:shown], difference[:shown], lw=0.5, color="C3")
     bottom.set_ylabel(f"left over ({unit})", parse_math=False)
     bottom.set_xlabel(centre.get_xlabel())
     bottom.set_title(f"inverse minus signal: relative error {error:.1e}", fontsize="medium")
@@ -68,7 +69,7 @@ def main(argv: list[str] | None = None) -> None:
 
 
 def _load(args: argparse.Namespace) -> tuple[str, np.ndarray, float, str]:
-    """The title, the samples, their rate and their unit."""
+    """Return the title, the samples (T,), their rate and their unit."""
     rate: float
     recording, unit = None, "mV"
     if args.file is None:
@@ -90,7 +91,7 @@ def _load(args: argparse.Namespace) -> tuple[str, np.ndarray, float, str]:
             print("assuming 1 Hz, so time is in samples; --sample-rate gives the true rate")
     if args.seconds is not None and not 1 <= args.seconds * rate < np.inf:
         raise InputError(f"--seconds {args.seconds:g} leaves no samples; give a longer time")
-    count = _MOST_SAMPLES if args.seconds is None else round(args.seconds * rate)
+    count = _DEFAULT_SAMPLES if args.seconds is None else round(args.seconds * rate)
     if args.seconds is None and channels.shape[1] > count:
         print(f"using the first {count / rate:.0f} s; --seconds asks for more")
     return title, channels[args.channel, :count], rate, unit

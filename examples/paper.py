@@ -16,7 +16,7 @@ _ROWS = 10, 14, 20, 30, 50, 70, 100, 150, 200, 300, 500
 
 
 def shapes(wavelet: Wavelet, times: tuple[float, float], highest: float) -> Figure:
-    """The wavelet, the scaling function and the residual wavelet, all at scale 1."""
+    """Draw the wavelet, the scaling function and the residual wavelet at scale 1, with spectra."""
     rate, size = 50, 2**14
     # With one scale and norm=0 the three rows' filters are those functions, reversed in time.
     cwt = CWT(wavelet, sample_rate=rate, scales=[1.0], norm=0, boundary="periodic")
@@ -43,7 +43,7 @@ def shapes(wavelet: Wavelet, times: tuple[float, float], highest: float) -> Figu
 
 
 def experiment(rows: int, method: Literal["exact", "quadrature"], compensate: bool = True) -> float:
-    """The error of the round trip for 30 s of white noise at 100 Hz."""
+    """Return the relative error of the round trip for 30 s of white noise at 100 Hz."""
     x = torch.from_numpy(np.random.default_rng(0).standard_normal(3000))
     scales = np.geomspace(0.05, 2, rows)
     cwt = CWT(
@@ -53,6 +53,7 @@ def experiment(rows: int, method: Literal["exact", "quadrature"], compensate: bo
 
 
 def errors(counts: tuple[int, ...]) -> Figure:
+    """Print and draw the error of each method against the number of scales."""
     curves = {
         "no compensation rows": [experiment(n, "quadrature", False) for n in counts],
         "quadrature": [experiment(n, "quadrature") for n in counts],

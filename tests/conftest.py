@@ -23,8 +23,8 @@ def _seeded():
 @pytest.fixture(params=["torch", "native"])
 def backend(request, monkeypatch):
     if request.param == "torch":
-        monkeypatch.setattr(kernel, "CHOSEN", None)
-    elif kernel.CHOSEN is None:
+        monkeypatch.setattr(kernel, "SELECTED", None)
+    elif kernel.SELECTED is None:
         pytest.skip("needs the kernel")
     return request.param
 

@@ -1,9 +1,11 @@
 import copy
 
+import pytest
 import torch
 
 from torchcwt import DOG, VR, Bump, Morlet, Morse, Paul, Ricker
-from torchcwt._operator.analysis import Request
+from torchcwt._bank.learning import FIXED_ROWS, UNKNOWN_ROWS
+from torchcwt._forward.plan_cache import PlanKey
 
 FAMILIES = {
     "morlet": Morlet(),
@@ -22,6 +24,8 @@ MIRRORS = ("symmetric", "reflect")
 BAND = {"f_min": 0.03, "f_max": 0.3}
 SMALL = {"f_min": 0.15, "f_max": 0.3, "n_scales": 5}
 BOTH = ("scales", "shape")
+# For tests that mean to use signals which are shorter than their longest rows.
+short_signals = pytest.mark.filterwarnings(r"ignore:\w+ gives a row that spans:torchcwt.CWTWarning")
 
 
 def error(got, expected):
@@ -43,16 +47,16 @@ def randn(*shape):
 
 
 def plain(layer):
-    """A copy of a forward layer that takes the path of tracers and GPUs."""
+    """A copy of a forward layer that takes the path of tracers."""
     twin = copy.deepcopy(layer)
-    analysis = twin._operator.analysis
-    usual = analysis.request
+    plans = twin._operator.plans
+    usual = plans.key
 
-    def request(*args):
-        target = usual(*args).target
-        return Request(args[1], target._replace(batch=0, native=False), None if layer.learn else ())
+    def traced_key(like, length, parameters):
+        target = usual(like, length, parameters).target._replace(traced=True, native=False)
+        return PlanKey(length, target, UNKNOWN_ROWS if layer.learn else FIXED_ROWS)
 
-    analysis.request = request
+    plans.key = traced_key
     return twin
 
 
@@ -81,7 +85,7 @@ def value_and_gradients(layer, x):
     return y, *torch.autograd.grad(y, [x, *layer.parameters()], pattern)
 
 
-def groups_of(layer, x):
+def band_plans(layer, x):
     """How a fixed layer computes a batch like `x`."""
-    analysis = layer._operator.analysis
-    return analysis.filters(analysis.request(x, x.shape[-1], ())).plan.groups
+    plans = layer._operator.plans
+    return plans.get(plans.key(x, x.shape[-1], ())).plan.band_plans

@@ -10,7 +10,7 @@ import pytest
 import torch
 
 import torchcwt
-from torchcwt._layers.options import Options
+from torchcwt._layers.options import COMMON_OPTIONS
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
@@ -46,7 +46,7 @@ def test_docstring_examples(name):
 
 def test_the_reference_has_every_public_name():
     text = (ROOT / "docs" / "reference" / "api.md").read_text(encoding="utf-8")
-    names = {*torchcwt.__all__, *Options.__annotations__}
+    names = {*torchcwt.__all__, *COMMON_OPTIONS}
     for kind in filter(inspect.isclass, map(vars(torchcwt).get, torchcwt.__all__)):
         names |= {
             name for name in {*dir(kind)} - {*dir(torch.nn.Module), *dir(Warning)} if name[0] != "_"

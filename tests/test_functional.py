@@ -5,9 +5,10 @@ import torch
 from torchcwt import CWT, functional
 from torchcwt.functional import cwt, icwt
 
-from .helpers import BAND, error, randn
+from .helpers import BAND, error, randn, short_signals
 
 
+@short_signals
 def test_the_functional_form_takes_any_array():
     x = randn(2, 50).numpy()
     expected = CWT(**BAND)(torch.from_numpy(x)).numpy()

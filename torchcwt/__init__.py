@@ -1,6 +1,6 @@
 """The continuous wavelet transform and its exact inverse as PyTorch layers."""
 
-from . import _released, functional, significance
+from . import _legacy_pickles, functional, significance
 from ._analysis.coherence import Coherence
 from ._analysis.synchrosqueezing import Synchrosqueezing
 from ._engine.backends import backend
@@ -41,8 +41,9 @@ __all__ = [
     "significance",
 ]
 
-# Pickles and configs name a class by its module, which must therefore outlast any layout.
+# Pickles and configs name a class by its module. Giving each public class this module lets the
+# private ones be rearranged.
 for _name in __all__:
     if isinstance(globals()[_name], type):
         globals()[_name].__module__ = __name__
-_released.install()
+_legacy_pickles.install()

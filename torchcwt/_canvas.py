@@ -1,4 +1,7 @@
-"""The axes that all pictures of a layer's rows share. It needs Matplotlib."""
+"""The axes of time and log frequency that the pictures of a layer's rows share.
+
+This module needs Matplotlib.
+"""
 
 import math
 
@@ -10,33 +13,33 @@ from matplotlib.axis import Axis
 from torch import Tensor
 
 from . import _checks
-from ._bank import measures
-from ._bank.design import CONE
-from ._layers.transform import Transform, operator_of
+from ._bank import measurements
+from ._bank.design import CONE_TOLERANCE
+from ._layers.forward_layer import ForwardLayer, operator_of
 
-_MOST_COLUMNS = 2000  # Beyond this, each column drawn stands for several.
-_ARROWS = 14, 30  # At most, down and across.
+_MAX_COLUMNS = 2000  # With more columns than this, each one drawn is the maximum of several.
+_MAX_ARROWS = 14, 30  # These are the rows and the columns of the grid of phase arrows.
 
 
 class Canvas:
-    """Time and log frequency. Its methods take a value for each wavelet row and column.
+    """Axes of time and log frequency. Unless they say otherwise, methods take (J, columns).
 
     Args:
-        times: Of the columns, the first sample being at 0.
+        times: (columns,), the time of each column, with the first sample at 0.
         start: The time to show for the first sample.
-        units: Of time and of frequency, where they are given.
+        units: The units of time and of frequency, where the user gave them.
     """
 
     def __init__(
         self,
-        layer: Transform,
+        layer: ForwardLayer,
         times: Tensor,
         start: float,
         units: tuple[str | None, str | None],
         ax: Axes | None,
     ) -> None:
         self._layer, self._start = layer, _checks.number("start", start)
-        self._times, self._step = times.numpy() + start, math.ceil(len(times) / _MOST_COLUMNS)
+        self._times, self._step = times.numpy() + start, math.ceil(len(times) / _MAX_COLUMNS)
         spacing = float(times[1] - times[0]) if len(times) > 1 else 1 / layer.sample_rate
         steps = self._step * np.arange(math.ceil(len(times) / self._step) + 1)
         self._time_edges = self._times[0] + spacing * (steps - 0.5)
@@ -48,49 +51,57 @@ class Canvas:
         time_unit, frequency_unit = units_of(layer, *units)
         ax.set(yscale="log", xlabel=f"time ({time_unit})", ylabel=f"frequency ({frequency_unit})")
         ax.set(xlim=self._time_edges[[0, -1]], ylim=self._edges[[0, -1]])
-        label_plainly(ax.yaxis)
+        label_log_axis(ax.yaxis)
 
     def decibels(self, levels: Tensor, dynamic_range: float) -> None:
+        """Draw an image of `levels` in decibels, down to `dynamic_range` below the largest."""
         top = float(levels.nan_to_num(-math.inf).max().clamp(min=-600))
-        image = self._pooled(levels).clip(min=top - dynamic_range)
+        image = self._downsample(levels).clip(min=top - dynamic_range)
         self._mesh(image, (top - dynamic_range, top), "magma", "level (dB)")
 
     def coherence(self, values: Tensor) -> None:
-        self._mesh(self._pooled(values), (0, 1), "viridis", "coherence")
+        self._mesh(self._downsample(values), (0, 1), "viridis", "coherence")
 
     def outline(self, excess: Tensor, colour: str) -> None:
         """Draw a contour around the values above 0."""
-        values = self._pooled(excess.nan_to_num(-1e3).clamp(-1e3, 1e3))
+        values = self._downsample(excess.nan_to_num(-1e3).clamp(-1e3, 1e3))
         if min(values.shape) > 1 and values.min() < 0 < values.max():
             times = (self._time_edges[1:] + self._time_edges[:-1]) / 2
             self.ax.contour(times, self._frequencies, values, [0], colors=colour, linewidths=1.2)
 
     def curves(self, frequencies: Tensor) -> None:
-        """(count, columns)."""
+        """Draw a dashed line for each row of `frequencies` (count, columns)."""
         shown = slice(None, None, self._step)
         self.ax.plot(self._times[shown], frequencies[:, shown].T, "--", color="cyan", lw=0.9)
 
     def arrows(self, angles: Tensor, shown: Tensor) -> None:
-        steps = (math.ceil(size / most) for size, most in zip(angles.shape, _ARROWS, strict=True))
+        """Draw a sparse grid of arrows at the phase `angles`, where the mask `shown` is true."""
+        steps = (
+            math.ceil(size / limit) for size, limit in zip(angles.shape, _MAX_ARROWS, strict=True)
+        )
         rows, columns = (slice(step // 2, None, step) for step in steps)
-        turns, kept = (t[self._order][rows, columns].numpy() for t in (angles, shown))
+        phases, kept = (t[self._order][rows, columns].numpy() for t in (angles, shown))
         x, y = np.meshgrid(self._times[columns], self._frequencies[rows])
         if kept.any():
-            parts = np.cos(turns[kept]), np.sin(turns[kept])
+            parts = np.cos(phases[kept]), np.sin(phases[kept])
             self.ax.quiver(x[kept], y[kept], *parts, pivot="mid", scale=45, width=0.003)
 
     def cone(self, length: int) -> None:
-        """Veil where the first and the last sample have not faded by e^2 in power, for a Morlet."""
+        """Shade the columns that the signal's ends influence, by Torrence and Compo's measure."""
         (operator, state), rate = operator_of(self._layer), self._layer.sample_rate
-        sides = measures.sides(operator.bank, state, CONE)
-        behind, ahead = sides[:, 1:-1][:, self._order.numpy()] / rate
+        lags = measurements.effective_lags(operator.bank, state, CONE_TOLERANCE)
+        lookback, lookahead = lags[:, 1:-1][:, self._order.numpy()] / rate
         heights, end = np.repeat(self._edges, 2)[1:-1], (length - 1) / rate
-        first, last = np.minimum(behind, end), np.maximum(end - ahead, np.minimum(behind, end))
+        first, last = (
+            np.minimum(lookback, end),
+            np.maximum(end - lookahead, np.minimum(lookback, end)),
+        )
         for outer, inner in (self._time_edges[0], first), (self._time_edges[-1], last):
             border = np.repeat(inner, 2) + self._start
             self.ax.fill_betweenx(heights, outer, border, color="white", alpha=0.4, lw=0)
 
-    def _pooled(self, values: Tensor) -> np.ndarray:
+    def _downsample(self, values: Tensor) -> np.ndarray:
+        """Sort the rows by frequency, and reduce the columns to at most `_MAX_COLUMNS`."""
         return F.max_pool1d(values, self._step, ceil_mode=True)[self._order].numpy()
 
     def _mesh(
@@ -102,12 +113,14 @@ class Canvas:
 
 
 def axes(ax: Axes | None) -> Axes:
+    """Return `ax`, or the axes of a new figure if it is None."""
     from matplotlib import pyplot
 
     return pyplot.subplots(figsize=(8, 4), layout="constrained")[1] if ax is None else ax
 
 
-def units_of(layer: Transform, time: str | None, frequency: str | None) -> tuple[str, str]:
+def units_of(layer: ForwardLayer, time: str | None, frequency: str | None) -> tuple[str, str]:
+    """Return the names of the units of time and frequency, with defaults for any that is None."""
     time = time or ("samples" if layer.sample_rate == 1 and frequency != "Hz" else "s")
     single = time if len(time) < 4 else time.removesuffix("s")
     return time, frequency or {"s": "Hz", "second": "Hz", "ms": "kHz"}.get(
@@ -115,8 +128,8 @@ def units_of(layer: Transform, time: str | None, frequency: str | None) -> tuple
     )
 
 
-def label_plainly(axis: Axis) -> None:
-    """A logarithmic axis in plain numbers, and between the decades too if it has few of those."""
+def label_log_axis(axis: Axis) -> None:
+    """Label a logarithmic axis in plain numbers, also between the decades if it spans few."""
 
     def between_decades(value: float, _: float) -> str:
         decades, digit = np.ptp(np.log10(axis.get_view_interval())), f"{value:.1e}"[:3]
@@ -127,6 +140,7 @@ def label_plainly(axis: Axis) -> None:
 
 
 def _log_edges(centres: np.ndarray) -> np.ndarray:
+    """Return the edges (J + 1,) halfway between ascending `centres` (J,), in log frequency."""
     logs = np.log(centres)
     if len(logs) == 1:
         return np.exp(logs + np.array([-0.1, 0.1]))

@@ -9,18 +9,20 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ._modes import tracing, transforming
+from ._modes import in_func_transform, is_tracing
 
 _Name = TypeVar("_Name", bound=str)
 
 
 def _unwrap(value: Any) -> Any:
+    """Return a zero-dimensional array or tensor as a Python number, and anything else as it is."""
     if isinstance(value, (np.ndarray, np.generic, Tensor)) and value.ndim == 0:
         return value.item()
     return value
 
 
 def number(name: str, value: Any, low: float = -math.inf, high: float = math.inf) -> float:
+    """Return `value` as a float, if it is a finite real number from `low` to `high`."""
     value = _unwrap(value)
     if isinstance(value, bool) or not isinstance(value, numbers.Real):
         raise TypeError(f"{name}={value!r} is not a number; pass a float")
@@ -38,16 +40,17 @@ def positive(name: str, value: Any) -> float:
     return result
 
 
-def count(name: str, value: Any, most: int = 2**40) -> int:
+def count(name: str, value: Any, maximum: int = 2**40) -> int:
+    """Return `value` as an int, if it is a whole number from 1 to `maximum`."""
     if (
         isinstance(value, (int, torch.SymInt))
         and not isinstance(value, bool)
-        and 1 <= value <= most
+        and 1 <= value <= maximum
     ):
         return value  # type: ignore[return-value]  # A symbolic length stays symbolic.
     result = number(name, value)
-    if not result.is_integer() or not 1 <= result <= most:
-        limit = "1 or more" if most == 2**40 else f"1 to {most}"
+    if not result.is_integer() or not 1 <= result <= maximum:
+        limit = "1 or more" if maximum == 2**40 else f"1 to {maximum}"
         raise ValueError(f"{name}={_unwrap(value)!r} is not valid; pass a whole number, {limit}")
     return int(result)
 
@@ -60,6 +63,7 @@ def flag(name: str, value: Any) -> bool:
 
 
 def choice(name: str, value: _Name, allowed: Collection[_Name]) -> _Name:
+    """Return the member of `allowed` that equals `value`."""
     for option in allowed:
         if isinstance(value, str) and value == option:
             return option
@@ -67,7 +71,7 @@ def choice(name: str, value: _Name, allowed: Collection[_Name]) -> _Name:
 
 
 def floating(name: str, x: Tensor) -> Tensor:
-    """Return `x` in the precision it is computed in: double stays, all else becomes single."""
+    """Return `x` in the precision it is computed in: double stays, and all else becomes single."""
     if not isinstance(x, Tensor):
         raise TypeError(
             f"{name} is a {type(x).__name__}, not a tensor; convert it with torch.as_tensor, "
@@ -79,7 +83,7 @@ def floating(name: str, x: Tensor) -> Tensor:
 
 
 def with_rows(name: str, c: Any, rows: tuple[int, ...]) -> Tensor:
-    """Return `c` as `floating` does, if its axes before the last are `rows`."""
+    """Return `floating(c)`, if `c` has the shape (..., *rows, columns)."""
     c = floating(name, c)
     if tuple(c.shape[-len(rows) - 1 : -1]) != rows:
         raise ValueError(
@@ -89,8 +93,8 @@ def with_rows(name: str, c: Any, rows: tuple[int, ...]) -> Tensor:
     return c
 
 
-def bands(given: Any, rows: Sequence[int], name: str = "coefficients") -> list[Tensor]:
-    """Check the output of a multirate layer."""
+def multirate_bands(given: Any, rows: Sequence[int], name: str = "coefficients") -> list[Tensor]:
+    """Check the output of a multirate layer: for each band i, a tensor (..., rows[i], columns)."""
     if not isinstance(given, (tuple, list)) or len(given) != len(rows):
         got = f"{len(given)} bands" if isinstance(given, (tuple, list)) else "not a tuple"
         raise ValueError(f"{name} is {got}; pass the {len(rows)} that the layer returned")
@@ -105,16 +109,18 @@ def bands(given: Any, rows: Sequence[int], name: str = "coefficients") -> list[T
 
 
 def real_dtype(x: Tensor) -> torch.dtype:
+    """Return the real dtype that `x` is computed in."""
     return torch.float64 if x.dtype in (torch.float64, torch.complex128) else torch.float32
 
 
 def finite(name: str, x: Tensor) -> None:
-    if found := first_not_finite(name, x):
+    """Raise a `ValueError` that names the first NaN or infinity in `x`, if there is one."""
+    if found := describe_not_finite(name, x):
         raise ValueError(f"{found}; fill them in (torch.nan_to_num) or pass check_finite=False")
 
 
-def first_not_finite(name: str, x: Tensor) -> str | None:
-    """In words, if there is one."""
+def describe_not_finite(name: str, x: Tensor) -> str | None:
+    """Describe the first NaN or infinity in `x` for a message, or return None if there is none."""
     if x.is_meta or x.detach().sum().isfinite():  # This needs no memory, however long the signal.
         return None
     if (good := torch.isfinite(x.detach())).all():
@@ -126,10 +132,15 @@ def first_not_finite(name: str, x: Tensor) -> str | None:
     )
 
 
-def widened(x: Any) -> Any:
-    """Integers in double, if they lie on so large an offset that float32 would round them."""
-    wide = isinstance(x, Tensor) and x.dtype in (torch.int32, torch.int64)
-    if not wide or not x.is_cpu or not x.ndim or not x.numel() or tracing() or transforming():
+def widen_large_integers(x: Any) -> Any:
+    """Convert integer signals (..., T) to float64 if float32 would round them.
+
+    That is the case when a signal lies on an offset above 2^23. Finding out means reading the
+    values, so it is done only for eager CPU tensors. Anything else is returned as it is.
+    """
+    if not isinstance(x, Tensor) or x.dtype not in (torch.int32, torch.int64):
+        return x
+    if not x.is_cpu or not x.ndim or not x.numel() or is_tracing() or in_func_transform():
         return x
     low, high = x.aminmax(dim=-1)
     return x.double() if ((low > 2**23) | (high < -(2**23))).any() else x

@@ -1,19 +1,25 @@
-"""Cutting, padding and wrapping along the last axis. `take` and `wrap` are adjoint."""
+"""Slicing and summing along the last axis of periodic sequences. `take` and `wrap` are adjoint."""
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor
 
 
-def resized(x: Tensor, size: int) -> Tensor:
-    """Cut off, or with zeros after it. Apple's `F.pad` is not safe for five axes or more."""
+def pad_or_crop(x: Tensor, size: int) -> Tensor:
+    """Bring `x` (..., n) to (..., size), by cropping its end or by appending zeros.
+
+    This avoids `F.pad`, which on Apple's MPS is not safe for five axes or more.
+    """
     if (missing := size - x.shape[-1]) > 0:
         return torch.cat([x, x.new_zeros(*x.shape[:-1], missing)], -1)
     return x[..., :size] if missing else x
 
 
 def take(x: Tensor, start: int, count: int) -> Tensor:
-    """Return `count` elements of periodic `x` from index `start`: a view, if they do not wrap."""
+    """Read `count` elements of the periodic `x` (..., period), from index `start`.
+
+    The result (..., count) is a view if the elements do not wrap around.
+    """
     period = int(x.shape[-1])
     start %= period
     if start + count <= period:
@@ -24,7 +30,11 @@ def take(x: Tensor, start: int, count: int) -> Tensor:
 
 
 def wrap(y: Tensor, start: int, period: int) -> Tensor:
-    """Return one period of the sum of all shifts of `y`, whose first element has index `start`."""
+    """Sum the elements of `y` (..., n) whose indices are equal modulo `period`.
+
+    The first element of `y` has the index `start`. The result has the shape (..., period). Applied
+    to a spectrum this is aliasing, and applied to an impulse response it is periodic summation.
+    """
     start %= period
     turns = -(-(start + y.shape[-1]) // period)
     if turns * period != y.shape[-1]:
@@ -33,7 +43,7 @@ def wrap(y: Tensor, start: int, period: int) -> Tensor:
 
 
 def add_wrapped(total: Tensor, y: Tensor, start: int) -> None:
-    """Add `wrap(y, start, period)` to `total`, which is one period."""
+    """Add `wrap(y, start, period)` to `total` (..., period), in place."""
     if start + y.shape[-1] <= total.shape[-1]:
         total.narrow(-1, start, y.shape[-1]).add_(y)
     else:
@@ -41,17 +51,20 @@ def add_wrapped(total: Tensor, y: Tensor, start: int) -> None:
 
 
 def reverse(x: Tensor) -> Tensor:
-    """Return x[-k] for each index k of periodic `x`."""
+    """Return x[-k] for each index k of the periodic `x` (..., period)."""
     return torch.cat([x[..., :1], x[..., 1:].flip(-1)], -1)
 
 
-def overlap_add(segments: Tensor, step: int) -> Tensor:
-    """The adjoint of `unfold`: (..., count, size) to (..., (count - 1) * step + size)."""
-    *lead, count, size = segments.shape
+def overlap_add(blocks: Tensor, step: int) -> Tensor:
+    """Add up `blocks` (..., count, size) that start `step` elements apart.
+
+    The result has the shape (..., (count - 1) * step + size). This is the adjoint of `unfold`.
+    """
+    *lead, count, size = blocks.shape
     if count == 1:
-        return segments[..., 0, :]
-    pieces = segments.split(step, -1)
-    total = segments.new_zeros(*lead, count + len(pieces) - 1, step)
+        return blocks[..., 0, :]
+    pieces = blocks.split(step, -1)
+    total = blocks.new_zeros(*lead, count + len(pieces) - 1, step)
     for i, piece in enumerate(pieces):
         total[..., i : i + count, : piece.shape[-1]] += piece
     return total.flatten(-2)[..., : (count - 1) * step + size]

@@ -1,4 +1,4 @@
-"""Telling and leaving torch's modes: tracers, torch.func, inference mode and autocast."""
+"""Detecting and leaving torch's modes: tracers, torch.func, inference mode and autocast."""
 
 import functools
 from collections.abc import Callable, Iterable, Iterator
@@ -16,14 +16,14 @@ _T = TypeVar("_T")
 _EXPORTING = ContextVar("exporting", default=False)
 
 
-def tracing() -> bool:
-    """Whether a tracer is recording ordinary operations, which it will differentiate itself."""
+def is_tracing() -> bool:
+    """Return whether a tracer is recording the operations, which it will differentiate itself."""
     return torch.compiler.is_compiling() or torch.jit.is_tracing() or _EXPORTING.get()
 
 
 @contextmanager
 def exporting() -> Iterator[None]:
-    """Make `tracing` true. In torch 2.6, nothing tells code that Dynamo runs for an export."""
+    """Make `is_tracing` true. Torch 2.6 does not tell the code that Dynamo runs for an export."""
     token = _EXPORTING.set(True)
     try:
         yield
@@ -31,35 +31,40 @@ def exporting() -> Iterator[None]:
         _EXPORTING.reset(token)
 
 
-def same_size_only(x: Tensor, size: int) -> Tensor:
-    """Make `torch.jit.trace` record that the last axis has this size, so that another one fails."""
+def assert_traced_length(x: Tensor, size: int) -> Tensor:
+    """Return `x` (..., size), in such a way that a `torch.jit.trace` fails for another size."""
     return x.unflatten(-1, (1, size)).squeeze(-2) if torch.jit.is_tracing() else x
 
 
-def transforming() -> bool:
-    """Whether torch.func or forward-mode autograd is at work. torch has no public way to ask."""
+def in_func_transform() -> bool:
+    """Return whether a torch.func transform or forward-mode autograd is active.
+
+    Torch has no public way to ask this.
+    """
     active = torch._C._are_functorch_transforms_active()  # noqa: SLF001
     return active or forward_ad._current_level >= 0  # noqa: SLF001
 
 
-def intercepted() -> bool:
-    """Whether a dispatch mode, such as that of fake tensors, expects to see every operation."""
+def in_dispatch_mode() -> bool:
+    """Return whether a dispatch mode, such as that of fake tensors, must see every operation."""
     return bool(torch._C._len_torch_dispatch_stack())  # noqa: SLF001
 
 
-def differentiating(tensors: Iterable[Tensor]) -> bool:
-    """Whether anything follows a computation on `tensors` for its derivatives."""
-    return (torch.is_grad_enabled() and any(t.requires_grad for t in tensors)) or transforming()
+def needs_autograd(tensors: Iterable[Tensor]) -> bool:
+    """Return whether a computation on `tensors` may be differentiated, in either mode."""
+    return (
+        torch.is_grad_enabled() and any(t.requires_grad for t in tensors)
+    ) or in_func_transform()
 
 
 def default_device(device: torch.device) -> AbstractContextManager[Any]:
-    """Make new tensors on `device`, whatever `torch.set_default_device` says."""
+    """Return a context in which new tensors are made on `device`, whatever the default is."""
     # In torch 2.6, `get_default_device` fails once the default has been set back to None.
     return nullcontext() if torch.empty(0).device == device else device
 
 
 def on_cpu(function: Callable[_P, _T]) -> Callable[_P, _T]:
-    """For a function that works things out on the CPU, and gives no gradient."""
+    """Decorate a function so that it makes its tensors on the CPU and records no gradient."""
 
     @functools.wraps(function)
     def wrapped(*args: _P.args, **kwargs: _P.kwargs) -> _T:
@@ -69,14 +74,14 @@ def on_cpu(function: Callable[_P, _T]) -> Callable[_P, _T]:
     return wrapped
 
 
-def isolated(build: Callable[[], _T]) -> _T:
-    """Call `build` outside the caller's torch modes.
+def outside_torch_modes(build: Callable[[], _T]) -> _T:
+    """Call `build` with none of the caller's torch modes active, and return its result.
 
-    A constant made under inference mode, a tracer, torch.func or `torch.device` is unfit for later
-    calls. These are local to a thread, so a new thread is free of them. It is the last resort,
-    because its own OpenMP team would slow the caller's for a while.
+    A constant that is made under inference mode, a tracer, torch.func or `torch.device` cannot be
+    used in later calls. These modes are local to a thread, so a new thread is free of them. That is
+    the last resort, because the new thread's OpenMP threads slow down the caller's for a while.
     """
-    if not tracing() and _tensors_are_plain():
+    if not is_tracing() and _tensors_are_plain():
         with torch.inference_mode(False):
             return build()
     with ThreadPoolExecutor(1) as pool:
@@ -85,9 +90,10 @@ def isolated(build: Callable[[], _T]) -> _T:
 
 @contextmanager
 def ordinary_dispatch() -> Iterator[None]:
-    """Inside a `torch.library` operator, bring back autograd and lazy conjugation.
+    """Enable autograd and lazy conjugation inside a `torch.library` operator.
 
-    Under a dispatch mode, such as the compiler's first run, `conj()` would silently do nothing.
+    Without this, `conj()` would silently do nothing under a dispatch mode, such as that of the
+    compiler's first run.
     """
     core = torch._C  # noqa: SLF001 (torch has no public way)
     names = "Conjugate", "Negative", "ZeroTensor", "ADInplaceOrView", "AutogradFunctionality"
@@ -98,12 +104,16 @@ def ordinary_dispatch() -> Iterator[None]:
         yield
 
 
-def eagerly(function: Callable[..., _T]) -> Callable[..., _T]:
-    """For code that depends on values or lengths, which `torch.compile` is to leave alone."""
+def without_compile(function: Callable[..., _T]) -> Callable[..., _T]:
+    """Return `function` so that `torch.compile` runs it eagerly instead of tracing it.
+
+    This is for code whose control flow depends on the values or the lengths of tensors.
+    """
     return torch.compiler.disable(function) if torch.compiler.is_dynamo_compiling() else function
 
 
 def no_autocast(tensor: Tensor) -> AbstractContextManager[Any]:
+    """Return a context that disables autocast on the device of `tensor`."""
     kind = tensor.device.type
     if kind == "meta" or not torch.is_autocast_enabled(kind):
         return nullcontext()
@@ -111,6 +121,7 @@ def no_autocast(tensor: Tensor) -> AbstractContextManager[Any]:
 
 
 def _tensors_are_plain() -> bool:
+    """Return whether a new tensor is an ordinary CPU tensor, which no mode has wrapped or moved."""
     try:
         torch.zeros(1, dtype=torch.float32).numpy()
     except (RuntimeError, TypeError):

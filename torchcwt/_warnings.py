@@ -19,7 +19,7 @@ class CWTWarning(UserWarning):
 
 
 def warn(message: str) -> None:
-    """On behalf of the first caller outside this package and torch."""
+    """Issue a `CWTWarning` that points at the first caller outside this package and torch."""
     frame, level = sys._getframe(), 1  # noqa: SLF001 (`skip_file_prefixes` needs Python 3.12)
     while frame.f_back and frame.f_code.co_filename.startswith(_FOLDERS):
         frame, level = frame.f_back, level + 1

@@ -1,4 +1,4 @@
-"""The transform and its inverses in one call each. NumPy in gives NumPy out.
+"""The transform and its inverses as functions. A tensor gives a tensor, and an array an array.
 
 The layers of the last few sets of options are kept, so a loop designs its filters only once.
 """
@@ -15,8 +15,8 @@ from ._analysis import retrieval
 from ._cache import Cache
 from ._layers.cwt import CWT
 from ._layers.icwt import ICWT
+from ._layers.layer import set_input_checks
 from ._layers.multirate import MultirateCWT
-from ._layers.stored import check_next_call
 from ._warnings import warn
 from ._wavelets import Wavelet
 from ._wavelets.names import BUILT_IN
@@ -24,7 +24,7 @@ from ._wavelets.names import BUILT_IN
 __all__ = ["cwt", "from_magnitude", "icwt"]
 
 _Method = Literal["exact", "quadrature"]
-_LAYERS: Cache[Hashable, CWT] = Cache(most_entries=4)
+_LAYERS: Cache[Hashable, CWT] = Cache(max_entries=4)
 
 
 @overload
@@ -56,8 +56,11 @@ def cwt(
     """Transform a tensor, an array or a list, as `CWT(wavelet, **options)` does.
 
     Args:
-        dim: The axis of time. The output is (..., rows, T) whichever it is.
-        return_frequencies: Return the layer's `row_frequencies` too.
+        x: The signals (..., T), or with time on the axis `dim`.
+        wavelet: A `Wavelet`, or the name of a built-in one.
+        dim: The axis of time in `x`. The output has the shape (..., rows, T) whichever it is.
+        return_frequencies: Whether to return the layer's `row_frequencies` (rows,) too.
+        options: Any options of `CWT` but `learn`.
 
     Example:
         >>> c, rows = cwt(np.ones((100, 3)), frequencies=[0.2, 0.1], dim=0, return_frequencies=True)
@@ -67,13 +70,14 @@ def cwt(
     layer, signal = _layer(wavelet, options), _tensor("x", x)
     if signal.ndim:
         _check_dim(dim, signal.ndim)
-    # A tall array of a few columns gets the layer's own warning.
+    # This is for a pandas table that is taller than wide. The layer itself warns of a very tall
+    # one.
     if hasattr(x, "columns") and dim == -1 and 16 * signal.shape[1] > len(signal) > signal.shape[1]:
         warn(
             f"x is a table of shape {tuple(signal.shape)}, and its columns are taken for time; "
             "if time runs down the rows, pass dim=0"
         )
-    check_next_call(layer)
+    set_input_checks(layer, pending=True)
     results = [layer(signal if dim == -1 else signal.movedim(dim, -1))]
     if return_frequencies:
         results.append(layer.row_frequencies)
@@ -107,7 +111,9 @@ def icwt(
     dim: int = -1,
     **options: Any,
 ) -> Any:
-    """Invert `cwt`. Give it the same wavelet and options, and `dim` puts time back where it was.
+    """Invert `cwt`, from `coefficients` (..., rows, T) to signals with time on the axis `dim`.
+
+    Give it the same wavelet and options as `cwt`. `method` is that of `ICWT`.
 
     Example:
         >>> icwt(cwt([1.0, 2.0, 3.0], "paul"), "paul").round(9)
@@ -120,17 +126,19 @@ def icwt(
 
 
 def from_magnitude(
-    layer: retrieval.Invertible, magnitude: Any, length: int | None = None, iterations: int = 32
+    layer: retrieval.MagnitudeLayer, magnitude: Any, length: int | None = None, iterations: int = 32
 ) -> Any:
-    """A signal (..., T) whose transform has nearly these magnitudes. It carries no gradient.
+    """Return signals (..., T) whose transform has nearly these magnitudes, with no gradient.
 
-    The magnitudes leave the phase open, so it sounds like the original but has another waveform.
+    The magnitudes do not determine the phase, so the result sounds like the original but has
+    another waveform.
 
     Args:
         layer: A `CWT`, a `MultirateCWT` or a `Scalogram`, with an analytic wavelet.
-        magnitude: `abs()` of the layer's output, or of each band; or a `Scalogram`'s own output.
-        length: The signal's number of samples. By default the most that give these columns.
-        iterations: Steps of L-BFGS, each one forward and one backward pass.
+        magnitude: The `abs()` of a `CWT`'s output (..., rows, columns), or of each band of a
+            `MultirateCWT`. For a `Scalogram` it is the layer's output as it is.
+        length: The signal's number of samples. By default it is the most that give these columns.
+        iterations: The number of L-BFGS steps, each of which is a forward and a backward pass.
 
     Example:
         >>> layer, x = CWT(), torch.sin(torch.arange(2000.0) ** 2 / 4000) * torch.hann_window(2000)
@@ -139,32 +147,33 @@ def from_magnitude(
         >>> bool((found - magnitude).norm() < 0.05 * magnitude.norm())
         True
     """
-    banded = isinstance(layer, MultirateCWT) and isinstance(magnitude, tuple | list)
-    given = magnitude if banded else [magnitude]
+    is_multirate = isinstance(layer, MultirateCWT) and isinstance(magnitude, tuple | list)
+    given = magnitude if is_multirate else [magnitude]
     tensors = [_tensor("magnitude", band) for band in given]
-    x = retrieval.from_magnitude(layer, tensors if banded else tensors[0], length, iterations)
+    x = retrieval.from_magnitude(layer, tensors if is_multirate else tensors[0], length, iterations)
     return x if isinstance(given[0], Tensor) else x.numpy()
 
 
 def _layer(wavelet: Wavelet | str, options: dict[str, Any]) -> CWT:
+    """Return a layer with these options, from the cache if they can be part of its key."""
     if options.get("learn"):
         raise ValueError(
             f"learn={options['learn']!r} has no effect in a single call; keep a CWT layer instead"
         )
-    key = tuple(map(_frozen, [wavelet, *options, *options.values()]))
+    key = tuple(map(_hashable, [wavelet, *options, *options.values()]))
     if None in key:
         return CWT(wavelet, **options)
     return _LAYERS.get(key, lambda _: CWT(wavelet, **options))
 
 
-def _frozen(value: Any) -> Hashable | None:
-    """An option as part of a key, or None for what may change unseen, as a user's wavelet may."""
+def _hashable(value: Any) -> Hashable | None:
+    """Return a cache key for an option, or None if it could change unseen, as a function could."""
     if value is None or type(value) in (*BUILT_IN, bool, int, float, str, range):
         return type(value).__name__, value
     if isinstance(value, Tensor):
         return Tensor, repr(value.tolist())
     if type(value) in (list, tuple):
-        items = tuple(map(_frozen, value))
+        items = tuple(map(_hashable, value))
         return None if None in items else (list, items)
     if (type(value) is np.ndarray or isinstance(value, np.generic)) and not value.dtype.hasobject:
         return value.dtype.str, value.shape, value.tobytes()
@@ -177,6 +186,7 @@ def _check_dim(dim: int, axes: int) -> None:
 
 
 def _tensor(name: str, values: Any) -> Tensor:
+    """Convert an array or a list to a tensor of the same shape, in a dtype that a layer takes."""
     if isinstance(values, Tensor):
         return values
     if _has_masked(values):

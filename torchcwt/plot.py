@@ -11,13 +11,13 @@ from torch import Tensor
 from . import _checks
 from ._analysis.coherence import Coherence
 from ._analysis.synchrosqueezing import Synchrosqueezing
-from ._bank import measures
-from ._layers import cautions
+from ._bank import measurements
+from ._layers import input_warnings
 from ._layers.cwt import CWT
+from ._layers.forward_layer import ForwardLayer, operator_of
 from ._layers.multirate import MultirateCWT
 from ._layers.scalogram import Scalogram
-from ._layers.transform import Transform, operator_of
-from ._layers.uniform import UniformTransform
+from ._layers.single_rate import SingleRateLayer
 from ._modes import on_cpu
 
 try:
@@ -25,16 +25,16 @@ try:
 except ImportError as error:
     raise ImportError("torchcwt.plot needs Matplotlib; run `pip install matplotlib`") from error
 
-from ._canvas import Canvas, axes, label_plainly, units_of
+from ._canvas import Canvas, axes, label_log_axis, units_of
 
 __all__ = ["coherence", "filter_bank", "scalogram", "synchrosqueezing"]
 
-_Layer = CWT | Scalogram | MultirateCWT | Synchrosqueezing
+_Plottable = CWT | Scalogram | MultirateCWT | Synchrosqueezing
 
 
 @on_cpu
 def scalogram(
-    layer: _Layer,
+    layer: _Plottable,
     output: Tensor | np.ndarray | Sequence[Tensor],
     *,
     length: int | None = None,
@@ -50,20 +50,23 @@ def scalogram(
 
     Args:
         layer: The layer that made `output`.
-        output: Its output for one signal.
+        output: Its output (rows, columns) for one signal, or the bands of a `MultirateCWT`.
         length: The signal's number of samples. A `MultirateCWT` and `n_frames` need it.
-        dynamic_range: Decibels shown below the largest value.
-        significance: Outline where the power is above these levels, from `significance.power`.
-        cone: Veil the part that the signal's ends reach.
+        dynamic_range: How many decibels below the largest value are shown.
+        significance: Levels (J,) from `significance.power`. The power above them is outlined.
+        cone: Whether to shade the columns that the signal's ends influence.
         start: The time of the first sample, such as a year.
-        time_unit: That of 1 / `sample_rate`, such as "years". By default seconds, or samples.
-        frequency_unit: By default cycles per `time_unit`.
-        ax: Where to draw. By default a new figure.
+        time_unit: The unit of 1 / `sample_rate`, such as "years". By default it is seconds, or
+            samples if the sample rate is 1.
+        frequency_unit: The unit of `sample_rate`. By default it is cycles per `time_unit`.
+        ax: The axes to draw on. By default it makes a new figure.
     """
     dynamic_range = _checks.positive("dynamic_range", dynamic_range)
     if isinstance(layer, MultirateCWT):
         length = _checks.count("length", length or layer.signal_length)
-        times, decibels = _multirate_image(layer, _checks.bands(output, layer.band_rows), length)
+        times, decibels = _multirate_image(
+            layer, _checks.multirate_bands(output, layer.band_rows), length
+        )
     else:
         values = _one_signal(torch.as_tensor(output), len(layer.row_frequencies))
         (length, times), decibels = _columns(layer, values, length), _decibels(layer, values)
@@ -90,7 +93,10 @@ def synchrosqueezing(
     frequency_unit: str | None = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """Draw a squeezed transform as `scalogram` would, and over it any `ridges` (count, T)."""
+    """Draw one signal's `output` (J + 2, T), and any `ridges` (count, T) on top of it.
+
+    The other options are those of `scalogram`.
+    """
     dynamic_range = _checks.positive("dynamic_range", dynamic_range)
     values = _one_signal(torch.as_tensor(output), len(layer.row_frequencies))
     length, times = _columns(layer, values, None)
@@ -121,9 +127,12 @@ def coherence(
     """Draw the coherence of one pair of signals. The other options are those of `scalogram`.
 
     Args:
-        significance: Outline where it is above these levels, from `significance.coherence`.
-        arrows: Show the phase where it is significant, or else above 0.5. To the right is in
-            phase, to the left in anti-phase, and upwards x leads y by a quarter of a cycle.
+        layer: The layer that made `output`.
+        output: Its output (J, T).
+        significance: Levels (J,) from `significance.coherence`. What is above them is outlined.
+        arrows: Whether to show the phase where the coherence is significant, or else above 0.5. An
+            arrow to the right means in phase, one to the left means in anti-phase, and one upwards
+            means that x leads y by a quarter of a cycle.
     """
     values = _one_signal(torch.as_tensor(output), len(layer.frequencies))
     if not values.is_complex():
@@ -143,7 +152,7 @@ def coherence(
 
 @on_cpu
 def filter_bank(
-    layer: _Layer | Coherence,
+    layer: _Plottable | Coherence,
     *,
     time_unit: str | None = None,
     frequency_unit: str | None = None,
@@ -155,24 +164,25 @@ def filter_bank(
     `scalogram`.
     """
     operator, state = operator_of(layer)
-    terms = measures.frame_terms(operator.bank, operator.bank.snapshot(state))
-    omega, shares = (t.numpy() for t in terms)
+    terms = measurements.frame_terms(operator.bank, operator.bank.detached_rows(state))
+    omega, weighted_power = (t.numpy() for t in terms)
     frequencies = omega * layer.sample_rate / (2 * math.pi)
     ax = axes(ax)
-    ax.plot(frequencies, shares[1:-1].T, color="C0", lw=0.7)[0].set_label("wavelet rows")
+    ax.plot(frequencies, weighted_power[1:-1].T, color="C0", lw=0.7)[0].set_label("wavelet rows")
     if layer.compensate:
-        ax.plot(frequencies, shares[0], "--", color="C3", label="residual row")
-        ax.plot(frequencies, shares[-1], "--", color="C2", label="scaling row")
-    ax.plot(frequencies, shares[operator.rows].sum(0), color="black", label="sum")
+        ax.plot(frequencies, weighted_power[0], "--", color="C3", label="residual row")
+        ax.plot(frequencies, weighted_power[-1], "--", color="C2", label="scaling row")
+    ax.plot(frequencies, weighted_power[operator.rows].sum(0), color="black", label="sum")
     unit = units_of(layer, time_unit, frequency_unit)[1]
     ax.set(xscale="log", xlabel=f"frequency ({unit})", ylabel="weighted power")
     ax.set(xlim=(frequencies[0] * 4, layer.sample_rate / 2), ylim=(0, 1.25 * ax.get_ylim()[1]))
-    label_plainly(ax.xaxis)
+    label_log_axis(ax.xaxis)
     ax.legend(loc="upper center", ncols=4, frameon=False, fontsize="small")
     return ax
 
 
-def _row_levels(layer: Transform, significance: ArrayLike) -> Tensor:
+def _row_levels(layer: ForwardLayer, significance: ArrayLike) -> Tensor:
+    """Check the significance levels (J,), and return them as (J, 1)."""
     levels, count = torch.as_tensor(significance, device="cpu"), len(layer.frequencies)
     if levels.shape != (count,):
         raise ValueError(
@@ -182,11 +192,11 @@ def _row_levels(layer: Transform, significance: ArrayLike) -> Tensor:
     return levels[:, None]
 
 
-def _columns(layer: UniformTransform, values: Tensor, length: int | None) -> tuple[int, Tensor]:
-    """The signal's length, and the time of each column."""
+def _columns(layer: SingleRateLayer, values: Tensor, length: int | None) -> tuple[int, Tensor]:
+    """Return the signal's length, and the time (columns,) of each column of `values`."""
     if isinstance(layer, Scalogram) and layer.n_frames:
         length = _checks.count("length", length or layer.signal_length)
-    length = length or operator_of(layer)[0].axis.longest_with(values.shape[-1])
+    length = length or operator_of(layer)[0].axis.max_length_of(values.shape[-1])
     if len(times := layer.times(length)) != values.shape[-1]:
         raise ValueError(
             f"length={length} gives {len(times)} columns, but output has {values.shape[-1]}; "
@@ -196,14 +206,16 @@ def _columns(layer: UniformTransform, values: Tensor, length: int | None) -> tup
 
 
 def _one_signal(values: Tensor, rows: int) -> Tensor:
+    """Check that `values` (..., rows, columns) is one signal's, and return (rows, columns)."""
     values = _checks.with_rows("output", values, (rows,))
     if values.shape[:-2].numel() != 1:
         raise ValueError(f"output has shape {tuple(values.shape)}; pick one signal, as output[0]")
-    cautions.not_finite("output", values)
+    input_warnings.warn_if_not_finite("output", values)
     return values.detach().reshape(values.shape[-2:]).cpu()
 
 
-def _decibels(layer: _Layer, values: Tensor) -> Tensor:
+def _decibels(layer: _Plottable, values: Tensor) -> Tensor:
+    """Turn a layer's output (rows, columns) into its wavelet rows (J, columns) in decibels."""
     values = values[1:-1] if layer.compensate else values
     if isinstance(layer, Scalogram):
         return (values if layer.log else values.log()) * (20 / layer.power / math.log(10))
@@ -213,7 +225,10 @@ def _decibels(layer: _Layer, values: Tensor) -> Tensor:
 def _multirate_image(
     layer: MultirateCWT, bands: list[Tensor], length: int
 ) -> tuple[Tensor, Tensor]:
-    """All bands on the times of the fastest, each column taken from the nearest point."""
+    """Return the times (columns,) of the fastest band, and all wavelet rows there in decibels.
+
+    The slower bands are resampled by taking the nearest column.
+    """
     axes = layer.times(length)
     times, rows = max(axes, key=len), []
     for band, own, count in zip(bands, axes, layer.band_rows, strict=True):

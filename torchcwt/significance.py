@@ -1,9 +1,13 @@
-"""Levels that red noise exceeds with probability 1 - p: float64 on the CPU, one per wavelet row.
+"""Significance tests against red noise, after Torrence and Compo (1998).
 
-The noise is the first-order autoregressive process, given by its correlation at lag 1. The levels
-come from the layer's own filters, so they hold for any wavelet and norm, and near Nyquist. They do
-not hold where the ends of the signal reach. Except in `coherence`, `lag1` and `variance` may be
-tensors with a value for each signal, and the result is then (..., J).
+Each function returns the level that the noise stays below with probability `p`, as a float64 tensor
+(J,) on the CPU with one value for each wavelet row. The noise is the first-order autoregressive
+process, which is given by its correlation `lag1` at lag 1 and by its `variance`. Except in
+`coherence`, those may be tensors (...) with a value for each signal, and the result is then (...,
+J).
+
+The levels come from the layer's own filters, so they hold for any wavelet and norm, and near
+Nyquist. They do not hold for the columns that the signal's ends influence.
 
 Example:
     >>> cwt, x = CWT(), torch.randn(4000)
@@ -25,52 +29,58 @@ from torch import Tensor
 
 from . import _checks
 from ._analysis import red_noise
-from ._analysis.blocks import unit_peak
+from ._analysis.chunks import peak_scale
 from ._analysis.coherence import Coherence
 from ._layers.cwt import CWT
+from ._layers.forward_layer import operator_of
 from ._layers.multirate import MultirateCWT
 from ._layers.scalogram import Scalogram
-from ._layers.transform import operator_of
 from ._modes import on_cpu
 
 __all__ = ["coherence", "cross_power", "global_power", "lag1", "power"]
 
-_Layer = CWT | MultirateCWT | Scalogram | Coherence
+_Supported = CWT | MultirateCWT | Scalogram | Coherence
 _Values = Tensor | ArrayLike
-_SPANS, _MOST_PAIRS = 4000, 600  # By default the surrogates hold the longest row so often.
+# By default the surrogates together last this many times as long as the longest row's wavelet.
+_SURROGATE_DURATION, _MAX_SURROGATES = 4000, 600
 
 
 @on_cpu
-def power(layer: _Layer, lag1: _Values, variance: _Values = 1, p: float = 0.95) -> Tensor:
-    """The level of one column's |W|^2, or of a `Scalogram`'s frame before `power` and `log`."""
+def power(layer: _Supported, lag1: _Values, variance: _Values = 1, p: float = 0.95) -> Tensor:
+    """Return the level of |W|^2 in one column, or of a `Scalogram`'s mean power in one frame."""
     _check_layer(layer)
     if isinstance(layer, Scalogram) and layer.n_frames and not layer.signal_length:
         raise ValueError(
-            f"n_frames={layer.n_frames} leaves the length of a frame open; pass signal_length too"
+            f"n_frames={layer.n_frames} does not determine the length of a frame; "
+            "pass signal_length too"
         )
-    hop = operator_of(layer)[0].axis.sampling.hop
-    window = torch.hann_window(2 * hop, dtype=torch.float64) / hop if hop else torch.ones(1)
-    overlap = torch.fft.irfft(torch.fft.rfft(window.double(), 2 * len(window)).abs().square())
-    return _mean_power(layer, lag1, variance, p, overlap[: len(window)], 1)
+    sampling, window = operator_of(layer)[0].axis.sampling, torch.ones(1, dtype=torch.float64)
+    if sampling.pooled:
+        window = torch.hann_window(2 * sampling.hop, dtype=torch.float64) / sampling.hop
+    overlap = torch.fft.irfft(torch.fft.rfft(window, 2 * len(window)).abs().square())
+    return _mean_power_level(layer, lag1, variance, p, overlap[: len(window)], 1)
 
 
 @on_cpu
 def global_power(
-    layer: _Layer, length: int, lag1: _Values, variance: _Values = 1, p: float = 0.95
+    layer: _Supported, length: int, lag1: _Values, variance: _Values = 1, p: float = 0.95
 ) -> Tensor:
-    """The level of the mean of |W|^2 over the columns of `length` samples."""
+    """Return the level of the mean of |W|^2 over all columns of a signal of `length` samples."""
     _check_layer(layer)
     hop = max(layer.hop_length // layer.oversample, 1) if isinstance(layer, CWT) else 1
     columns = math.ceil(_checks.count("length", length) / hop)
     overlap = (columns - torch.arange(columns, dtype=torch.float64)) / columns**2
-    return _mean_power(layer, lag1, variance, p, overlap, hop)
+    return _mean_power_level(layer, lag1, variance, p, overlap, hop)
 
 
 @on_cpu
 def cross_power(
-    layer: _Layer, lag1s: Sequence[_Values], variances: Sequence[_Values] = (1, 1), p: float = 0.95
+    layer: _Supported,
+    lag1s: Sequence[_Values],
+    variances: Sequence[_Values] = (1, 1),
+    p: float = 0.95,
 ) -> Tensor:
-    """The level of |Wx conj(Wy)| for two independent noises."""
+    """Return the level of |Wx conj(Wy)| for two independent noises, given a pair of each value."""
     _check_layer(layer)
     if isinstance(layer, Scalogram):
         raise TypeError("layer is a Scalogram, which has no cross spectrum; pass a CWT")
@@ -79,7 +89,7 @@ def cross_power(
         rows = red_noise.autocovariances(layer, _correlation("lag1s", lag))
         mean = torch.stack([c[..., 0].real for c in rows], -1)
         product = product * mean * _variance("variances", variance)[..., None]
-    # The chance that the product of two unit Gaussians is larger than z, complex or real.
+    # This is the chance that the product of two unit Gaussians, complex or real, exceeds z.
     tail: Callable[[float], float] = (
         (lambda z: 2 * z * special.k1(2 * z))
         if operator_of(layer)[0].bank.analytic
@@ -98,27 +108,33 @@ def coherence(
     *,
     surrogates: int | None = None,
 ) -> Tensor:
-    """The level of the coherence, which is the squared size of the layer's output.
+    """Return the level of the coherence, which is the squared magnitude of the layer's output.
+
+    It is estimated from pairs of simulated noises, which are called surrogates.
 
     Args:
-        length: Of the signals, in samples.
-        generator: For the surrogates, which run on its device unless the layer has one.
-        surrogates: How many pairs. By default up to 600: fewer if the rows are short.
+        layer: The layer whose smoothing the level is for.
+        length: The signals' number of samples.
+        lag1s: The correlation at lag 1 of each of the two signals.
+        generator: Draws the surrogates, which run on its device unless the layer has tensors.
+        p: The probability that the noise stays below the level.
+        surrogates: The number of pairs. By default it is 600, or fewer if the rows are short.
     """
     if not isinstance(layer, Coherence):
-        raise TypeError(f"layer={layer!r} does not say how to smooth; pass a Coherence")
+        raise TypeError(
+            f"layer={layer!r} does not define the smoothing that coherence needs; pass a Coherence"
+        )
     length, p = _checks.count("length", length), _probability(p)
     x, y = (_checks.number("lag1s", _correlation("lag1s", lag)) for lag in _pair("lag1s", lag1s))
     if surrogates is None:
-        surrogates = min(
-            math.ceil(_SPANS * operator_of(layer)[0].bank.longest / length), _MOST_PAIRS
-        )
+        n_samples = _SURROGATE_DURATION * operator_of(layer)[0].bank.longest_duration
+        surrogates = min(math.ceil(n_samples / length), _MAX_SURROGATES)
     count = _checks.count("surrogates", surrogates)
     return red_noise.coherence_levels(layer, length, (x, y), p, count, generator)
 
 
 def lag1(x: _Values) -> Tensor:
-    """Estimate the correlation at lag 1 along the last axis: (..., T) to (...).
+    """Estimate the correlation at lag 1 of each signal in `x` (..., T), and return the shape (...).
 
     With a1 and a2 the correlations at lags 1 and 2, it is (a1 + sqrt(a2)) / 2, as in Torrence and
     Compo. Where a2 is too small to be told from 0, it is a1.
@@ -128,23 +144,25 @@ def lag1(x: _Values) -> Tensor:
         raise ValueError(
             f"x is {x.dtype} of shape {tuple(x.shape)}; pass real signals of 3 samples or more"
         )
-    if found := _checks.first_not_finite("x", x):
+    if found := _checks.describe_not_finite("x", x):
         raise ValueError(f"{found}; fill them in")
     x = x - x[..., :1]
-    x = (x := x - x.mean(-1, keepdim=True)) / unit_peak(x)
+    x = x - x.mean(-1, keepdim=True)
+    x = x / peak_scale(x)
     energy = x.square().sum(-1).clamp(min=1e-30)
     first, second = ((x[..., lag:] * x[..., :-lag]).sum(-1) / energy for lag in (1, 2))
-    least = 3 / math.sqrt(x.shape[-1])
-    both = (first + first.sign() * second.clamp(min=least).sqrt()) / 2
-    return torch.where(torch.minimum(first.square(), second) > least, both, first)
+    detectable = 3 / math.sqrt(x.shape[-1])
+    both = (first + first.sign() * second.clamp(min=detectable).sqrt()) / 2
+    return torch.where(torch.minimum(first.square(), second) > detectable, both, first)
 
 
-def _mean_power(
-    layer: _Layer, lag1: _Values, variance: _Values, p: float, overlap: Tensor, hop: int
+def _mean_power_level(
+    layer: _Supported, lag1: _Values, variance: _Values, p: float, overlap: Tensor, hop: int
 ) -> Tensor:
-    """A weighted mean of power is nearly chi-squared, with the freedom that matches its variance.
+    """Return the level (..., J) of a weighted mean of |W|^2 over columns that are `hop` apart.
 
-    `overlap` is the autocorrelation of the weights, at lags that are `hop` samples apart.
+    Such a mean is nearly chi-squared, with the degrees of freedom that match its variance.
+    `overlap` (lags,) is the autocorrelation of the weights.
     """
     p, variance, levels = _probability(p), _variance("variance", variance), []
     parts = 2 if operator_of(layer)[0].bank.analytic else 1
@@ -152,15 +170,16 @@ def _mean_power(
         mean = covariance[..., 0].real.clamp(min=1e-300)
         squares = (covariance[..., ::hop][..., : len(overlap)].abs() / mean[..., None]).square()
         spread = 2 * squares @ overlap[: squares.shape[-1]] - overlap[0]
-        freedom = (parts / spread).clamp(min=parts).numpy()
-        levels.append(mean * torch.as_tensor(special.chdtri(freedom, 1 - p) / freedom))
+        degrees = (parts / spread).clamp(min=parts).numpy()
+        levels.append(mean * torch.as_tensor(special.chdtri(degrees, 1 - p) / degrees))
     return torch.stack(levels, -1) * variance[..., None]
 
 
 def _check_layer(layer: object) -> None:
-    if not isinstance(layer, _Layer):
+    if not isinstance(layer, _Supported):
         raise TypeError(
-            f"layer={layer!r} has no known level; pass a CWT, a MultirateCWT or a Scalogram"
+            f"layer={layer!r} has no known significance level; pass a CWT, a MultirateCWT or a "
+            "Scalogram"
         )
 
 

@@ -1,1 +1,1 @@
-"""What the examples share: downloads, files and the training command."""
+"""The code that the examples share: downloads, file readers and the training command."""

@@ -11,14 +11,14 @@ from .files import replacing
 
 
 class DownloadError(OSError):
-    """A download failed, and the message says how to get the file."""
+    """A download has failed. The message says how to get the file by hand."""
 
     def __init__(self, url: str, cause: object, remedy: str) -> None:
         super().__init__(f"could not download {url} ({cause}). Run again, or {remedy}.")
 
 
 def download(url: str, path: Path, remedy: str | None = None) -> None:
-    """Save `url` as `path`, whole or not at all."""
+    """Save `url` as `path`. A download that fails leaves no file behind."""
     try:
         with replacing(path) as partial, urllib.request.urlopen(url, timeout=60) as response:
             size = int(response.headers.get("Content-Length", 0))

@@ -16,7 +16,7 @@ from .text import InputError
 
 
 def run(main: Callable[[], None]) -> None:
-    """Run a command, and report what the user can put right without a traceback."""
+    """Run a command, and report an error that the user can correct without a traceback."""
     try:
         main()
     except (ValueError, OSError, soundfile.SoundFileError) as error:
@@ -28,7 +28,7 @@ def run(main: Callable[[], None]) -> None:
 
 @contextmanager
 def replacing(path: Path) -> Iterator[Path]:
-    """Yield a temporary file name, which takes the place of `path` only if the block succeeds."""
+    """Yield a temporary path, whose file replaces `path` only if the `with` block succeeds."""
     path.parent.mkdir(parents=True, exist_ok=True)
     with tempfile.TemporaryDirectory(prefix=f".{path.name}.", dir=path.parent) as folder:
         yield Path(folder, path.name)
@@ -36,6 +36,7 @@ def replacing(path: Path) -> Iterator[Path]:
 
 
 def check_output(output: Path, *inputs: Path | None) -> None:
+    """Refuse an output that is a folder, or that would overwrite one of the inputs."""
     if output.is_dir():
         raise InputError(f"the output {output} is a folder; give a file name")
     for source in inputs:

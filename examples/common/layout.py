@@ -1,4 +1,4 @@
-"""Where a text file's numbers start, what separates them, and what their columns are called."""
+"""Finding a text table's layout: where its numbers start, its separator, and its column names."""
 
 import csv
 import re
@@ -14,8 +14,10 @@ from .text import InputError, folded
 NUMBER = r"[-+]?(?:\d[\d.,]*|[.,]\d+)(?:[eEdD][-+]?\d+)?"
 CLOCK = r"\[?\d+:\d\d(?::\d\d)?(?:[.,]\d+)?\]?"
 DATE = r"(?:\d{4}[-/.]\d\d?[-/.]\d\d?|\d\d?[-/.]\d\d?[-/.]\d{2,4})(?:[T ]+\d\d?:\d\d.*)?"
-SPACED = r"[-+]?[1-9]\d{0,2}(?: \d{3})+(?:[.,]\d+)?"  # With spaces between the thousands.
-SUFFIX = r" ?((?:[nuµμm]?[sV]|sec|m?g|[Gg]al|[cm]m|[cm]?m/s(?:\^?2|²)?))"  # A unit in the cell.
+SPACED = r"[-+]?[1-9]\d{0,2}(?: \d{3})+(?:[.,]\d+)?"  # This has spaces between the thousands.
+SUFFIX = (
+    r" ?((?:[nuµμm]?[sV]|sec|m?g|[Gg]al|[cm]m|[cm]?m/s(?:\^?2|²)?))"  # This unit follows a number.
+)
 HALF_DAY, DURATION = rf"{CLOCK} ?[AaPp][Mm]", rf"\d+ days? {CLOCK}"
 _KINDS = {
     "time": re.compile(f"{CLOCK}|{DATE}|{HALF_DAY}|{DURATION}"),
@@ -26,7 +28,8 @@ _GAP = re.compile(
 )
 _COMMENT = "#", "%", "//", "!"
 _UNIT = re.compile(r"[(\[].*[)\]]|.*/.*|[num]?[vsg]|[cm]?m|(milli)?sec(ond)?s?|hz|gal|%|hh:mm.*|")
-SPACES, ALONE = " ", "\x1f"  # As separators: any blanks, and none at all.
+# As a separator, SPACES stands for any run of blanks, and ALONE for a file with a single column.
+SPACES, ALONE = " ", "\x1f"
 
 
 class Layout(NamedTuple):
@@ -53,6 +56,7 @@ def is_comment(line: str) -> bool:
 
 
 def cells_of(line: str, separator: str) -> list[str]:
+    """Split a line into its cells, without their quotation marks."""
     if separator == SPACES:  # A date and its time of day are one cell.
         cells = re.findall(rf'"[^"]*"|\d{{4}}-\d\d-\d\d {CLOCK}\S*|\S+', line)
     else:
@@ -64,19 +68,23 @@ def cells_of(line: str, separator: str) -> list[str]:
 
 
 def find_layout(path: Path, lines: list[str], decimal: str | None, skip: int | None) -> Layout:
-    """`decimal` and `skip`, the number of lines above the numbers, overrule what it would find."""
+    """Work out the layout of a file from its `lines`.
+
+    The `decimal` mark and `skip`, the number of lines above the numbers, are found unless they are
+    given.
+    """
     body = [line for line in lines[skip:] if line.strip() and not is_comment(line)]
-    probe = [line for line in body[len(body) // 2 :] if re.search(r"\d", line)]
-    probe = probe[:: len(probe) // 500 + 1]
-    separator = _separator(probe)
+    sample = [line for line in body[len(body) // 2 :] if re.search(r"\d", line)]
+    sample = sample[:: len(sample) // 500 + 1]
+    separator = _separator(sample)
     if separator == "," and _has_decimal_commas(path, lines, body, decimal):
         separator = ALONE
-    rows = [row for line in probe if "number" in (row := _kinds(line, separator))]
+    rows = [row for line in sample if "number" in (row := _kinds(line, separator))]
     if not rows:
         raise InputError(f"{path} has no line of numbers; give a table of samples")
-    # A cell that hardly any row has is a slip, and no column.
+    # A cell that hardly any row has is a mistake in those rows, and is not a column.
     columns = [c for c in zip_longest(*rows) if 10 * sum(map(bool, c)) >= len(rows)]
-    kinds = [*map(_commonest, columns)]
+    kinds = [*map(_most_common, columns)]
     first = _first_row(lines, separator, kinds) if skip is None else skip
     return Layout(separator, first, kinds, *_header(lines[:first], separator, kinds))
 
@@ -86,20 +94,24 @@ def _kind(cell: str) -> str:
 
 
 def _kinds(line: str, separator: str) -> tuple[str, ...]:
+    """Classify each cell of a line as "number", "time", "text", or "gap" for a missing value."""
     cells = cells_of(line, separator)
     while cells and not cells[-1]:
         cells.pop()
     return tuple("gap" if _GAP.fullmatch(cell) else _kind(cell) for cell in cells)
 
 
-def _commonest(kinds: tuple[str | None, ...]) -> str:
+def _most_common(kinds: tuple[str | None, ...]) -> str:
     counts = Counter(kind for kind in kinds if kind not in ("gap", None))
     return max(("number", "time", "text"), key=counts.__getitem__) if counts else "text"
 
 
-def _separator(probe: list[str]) -> str:
+def _separator(sample: list[str]) -> str:
+    """Return the separator that most of the `sample` lines have."""
     for separator in ";\t|":
-        if 2 * sum(len(cells_of(line.lstrip("\t"), separator)) > 1 for line in probe) > len(probe):
+        if 2 * sum(len(cells_of(line.lstrip("\t"), separator)) > 1 for line in sample) > len(
+            sample
+        ):
             return separator
 
     def spaced(line: str) -> bool:
@@ -109,13 +121,13 @@ def _separator(probe: list[str]) -> str:
         ]
         return len(cells) > 1 and not commas
 
-    if 2 * sum(map(spaced, probe)) > len(probe):
+    if 2 * sum(map(spaced, sample)) > len(sample):
         return SPACES
-    return "," if any("," in line for line in probe) else ALONE
+    return "," if any("," in line for line in sample) else ALONE
 
 
 def _has_decimal_commas(path: Path, lines: list[str], body: list[str], decimal: str | None) -> bool:
-    """Whether lines such as 12,5 are one number each, rather than two whole ones."""
+    """Return whether lines such as 12,5 are one number each, rather than two whole numbers."""
     pattern = re.compile(r"\s*([-+]?\d+)(?:,(\d+)(?:[eE][-+]?\d+)?)?\s*")
     found = [match for line in body if (match := pattern.fullmatch(line))]
     if (
@@ -141,6 +153,7 @@ def _has_decimal_commas(path: Path, lines: list[str], body: list[str], decimal: 
 
 
 def _first_row(lines: list[str], separator: str, kinds: list[str]) -> int:
+    """Return the index of the first line of data, given the kind of each column."""
     places = [i for i, kind in enumerate(kinds) if kind != "text"]
 
     def own(line: str) -> list[str]:
@@ -149,27 +162,31 @@ def _first_row(lines: list[str], separator: str, kinds: list[str]) -> int:
 
     wanted = [kinds[i] for i in places]
     first = next((i for i, line in enumerate(lines) if own(line) == wanted), None)
-    if first is None:  # Every row has some gap.
+    if first is None:  # Every row has a missing value.
         first = next(i for i, line in enumerate(lines) if "number" in own(line))
-    if _numbers_the_columns(lines[first : first + 200], separator):
+    if _is_numbered_header(lines[first : first + 200], separator):
         return first + 1
-    # Above it may be rows with a gap or a bad cell, which are not to be taken for a header.
+    # The lines above may be data with a missing or bad cell, which must not be taken for a header.
     while first and (line := lines[first - 1]).strip() and (found := own(line)):
         alone = len(cells_of(line, separator)) < len(kinds)
         marked = any(_GAP.fullmatch(cell) for cell in cells_of(line, separator) if cell)
-        spoilt = "number" in found and re.search(r"\d[.,]\d", cells_of(line, separator)[0])
-        if alone or (found[0] == "text" and not spoilt) or (found[0] == "gap" and "text" in found):
+        has_bad_cell = "number" in found and re.search(r"\d[.,]\d", cells_of(line, separator)[0])
+        if (
+            alone
+            or (found[0] == "text" and not has_bad_cell)
+            or (found[0] == "gap" and "text" in found)
+        ):
             break
         if set(found) == {"gap"} and not marked and len(kinds) > 1:
             break
-        if _numbers_the_columns([line], separator):
+        if _is_numbered_header([line], separator):
             break
         first -= 1
     return first
 
 
-def _numbers_the_columns(lines: list[str], separator: str) -> bool:
-    """Whether the first line is 0, 1, 2, as pandas calls columns that have no names."""
+def _is_numbered_header(lines: list[str], separator: str) -> bool:
+    """Return whether the first line is 0, 1, 2, which pandas writes for columns with no names."""
     head, *rows = (cells_of(line, separator) for line in lines if line.strip())
     labels = head[1:] if not head[0] else head
     if labels != [str(i) for i in range(len(labels))] or not labels:
@@ -186,7 +203,7 @@ def _numbers_the_columns(lines: list[str], separator: str) -> bool:
 
 
 def _header(lines: list[str], separator: str, kinds: list[str]) -> tuple[list[str], ...]:
-    """The names, the units and the remarks."""
+    """Return the names, the units and the remarks, given the `lines` above the data."""
     above = [line for line in lines if re.search(r"[^\s,;|#%!/=*-]", line)]
     nothing, rows = [""] * len(kinds), []
     for line in above[:-3:-1]:
@@ -199,7 +216,7 @@ def _header(lines: list[str], separator: str, kinds: list[str]) -> tuple[list[st
 
 
 def _headings(line: str, separator: str, width: int) -> list[str] | None:
-    """A cell for each column, if the line can be cut so."""
+    """Split a line into a heading for each of `width` columns, or return None if it has none."""
     line = re.sub(r"^ *(#|%|//|!)+ *(?=\S)", "", line)
     if re.search(r"=|:\s", line):
         return None

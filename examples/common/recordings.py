@@ -1,4 +1,4 @@
-"""Signals from audio, text, NumPy, MATLAB, EDF and WFDB files, with what was understood of them."""
+"""Reading signals from audio, text, NumPy, MATLAB, EDF and WFDB files."""
 
 import argparse
 import math
@@ -24,7 +24,9 @@ class Recording(NamedTuple):
     """Channels that were sampled together.
 
     Attributes:
-        samples: float64, (channels, samples).
+        samples: The values, as float64 (channels, samples).
+        table: All the columns that the file has.
+        sampling: Which of them are signals, and their sample rate.
         began: When the first sample was taken, if the file has a field for that.
     """
 
@@ -38,7 +40,7 @@ class Recording(NamedTuple):
         return self.sampling.rate
 
     def unit(self, channel: int) -> str:
-        """From the channel's own header, or else from a remark such as "Unit: mV"."""
+        """Return a channel's unit, from its own header or else from a remark such as "Unit: mV"."""
         column = self.sampling.signals[channel]
         own = re.search(r"[(\[](.+)[)\]]$|[_ ]([muµμ]?V)$", column.header)
         remarks = (re.match(r"\W*units?\W+(\S+?)[\s,;\"]*$", r, re.I) for r in self.table.remarks)
@@ -46,6 +48,7 @@ class Recording(NamedTuple):
         return found[found.lastindex or 0] if found else ""
 
     def describe(self, channels: list[int] | None = None) -> str:
+        """Return a line that tells the user how the file was read, for some or all `channels`."""
         signals = self.sampling.signals
         shown = range(len(signals)) if channels is None else channels
         names = [
@@ -60,7 +63,7 @@ class Recording(NamedTuple):
 
 
 def add_table_options(parser: argparse.ArgumentParser) -> None:
-    """The options that overrule what a table seems to say of its layout and its times."""
+    """Add the options that override what is detected of a table's layout and its times."""
     parser.add_argument("--time-column", help="its name or number from 1, or 'none'")
     parser.add_argument("--time-unit", choices=list(SECONDS))
     parser.add_argument("--decimal", choices=[".", ","], help="the decimal mark")
@@ -68,18 +71,20 @@ def add_table_options(parser: argparse.ArgumentParser) -> None:
 
 
 def add_options(parser: argparse.ArgumentParser) -> None:
+    """Add all the options that `wishes_of` reads."""
     parser.add_argument("--sample-rate", type=float, help="in Hz; it overrules the file")
     parser.add_argument("--column", action="append", help="a signal's name, or its number from 1")
     add_table_options(parser)
 
 
 def table_wishes(args: Any, columns: Sequence[str], sample_rate: float | None = None) -> Wishes:
-    """With the options of `add_table_options`."""
+    """Collect the parsed options of `add_table_options`."""
     table = args.time_column, args.time_unit, args.decimal, args.skip_lines
     return Wishes(sample_rate, tuple(columns), *table)
 
 
 def wishes_of(args: argparse.Namespace) -> Wishes:
+    """Collect the parsed options of `add_options`."""
     return table_wishes(args, args.column or (), args.sample_rate)
 
 
@@ -97,6 +102,7 @@ def open_audio(path: Path) -> soundfile.SoundFile:
 
 
 def read_recording(path: Path, wishes: Wishes) -> Recording:
+    """Read a file in the format that its extension gives, as the user's options ask."""
     if wishes.sample_rate is not None and not 0 < wishes.sample_rate < math.inf:
         raise InputError(f"--sample-rate {wishes.sample_rate:g} is not valid; give a rate above 0")
     suffix, rate, began = path.suffix.lower(), None, None
@@ -138,13 +144,15 @@ def _recording(table: Table, wishes: Wishes, rate: float | None = None) -> Recor
 
 
 def _columns(rows: np.ndarray, name: str = "", first: int = 1) -> list[Column]:
+    """Turn `rows` (channels, samples) into columns, which are numbered from `first`."""
     names = [f"{name} {i + 1}" if name and len(rows) > 1 else name for i in range(len(rows))]
     return [Column(first + i, names[i], row.astype(np.float64)) for i, row in enumerate(rows)]
 
 
 def _channels(array: np.ndarray) -> np.ndarray:
+    """Return an array as (channels, samples), taking its longer axis for time."""
     array = np.atleast_2d(array)
-    return array.T if array.shape[0] > array.shape[1] else array  # Time is the longer axis.
+    return array.T if array.shape[0] > array.shape[1] else array
 
 
 def _is_real(array: Any) -> bool:
@@ -172,7 +180,7 @@ def _read_matlab(path: Path) -> tuple[list[Column], float | None]:
 
     try:
         found = dict(variables(io.loadmat(path, simplify_cells=True), ""))
-    except Exception as error:  # Each kind of damage raises its own.
+    except Exception as error:  # The library raises many types for a damaged file.
         raise InputError(
             f"{path} cannot be read as a MATLAB file ({error}); write it by save(..., '-v7')"
         ) from None
@@ -192,21 +200,22 @@ def _read_edf(path: Path, wishes: Wishes) -> tuple[list[Column], float | None, d
 
     read = edfio.read_bdf if path.suffix.lower() == ".bdf" else edfio.read_edf
     try:
-        with warnings.catch_warnings(action="error", category=UserWarning):  # Of a cut file.
+        # The library only warns of a truncated file.
+        with warnings.catch_warnings(action="error", category=UserWarning):
             file: Any = read(path)
             columns = [
                 Column(i, signal.label, signal.data, signal.physical_dimension)
                 for i, signal in enumerate(file.signals, 1)
             ]
         continuous = file.is_continuous
-    except Exception as error:  # Each kind of damage raises its own.
+    except Exception as error:  # The library raises many types for a damaged file.
         raise InputError(f"{path} cannot be read as EDF ({error}); export it again") from None
     if not continuous:
         raise InputError(f"{path} has gaps (it is EDF+D); export one stretch without any")
     first = Table(path, columns).find(wishes.columns[0], "--column").number if wishes.columns else 1
     try:
         began = file.startdatetime
-    except ValueError:  # The date was made anonymous, for which the format writes this one.
+    except ValueError:  # The date was anonymised. The format's own placeholder is this date.
         began = datetime.combine(datetime(1985, 1, 1), file.starttime)
     return columns, file.signals[first - 1].sampling_frequency if columns else None, began
 
@@ -218,7 +227,7 @@ def _read_wfdb(path: Path) -> tuple[list[Column], float, datetime | None]:
         record = wfdb.rdrecord(str(path.with_suffix("")))
         signals = zip(record.sig_name, record.p_signal.T, record.units, strict=True)
         columns = [Column(i, name or "", *rest) for i, (name, *rest) in enumerate(signals, 1)]
-    except Exception as error:  # Each kind of damage raises its own.
+    except Exception as error:  # The library raises many types for a damaged file.
         raise InputError(
             f"{path} cannot be read as a WFDB record ({error}); give a whole .hea with its .dat"
         ) from None

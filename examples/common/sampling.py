@@ -1,4 +1,4 @@
-"""Which columns of a table are time, and the rate that they and its remarks tell."""
+"""Finding a table's time columns, and its sample rate from those or from its remarks."""
 
 import math
 import re
@@ -13,7 +13,7 @@ from .tables import DAY, Column, Table
 from .text import InputError, folded
 
 SECONDS = {"s": 1.0, "ms": 1e-3, "us": 1e-6, "ns": 1e-9, "min": 60.0, "h": 3600.0}
-_SPELLED = {
+_UNIT_SPELLINGS = {
     "ms": "ms|msecs?|millis(econds?)?",
     "us": "us|usecs?|micros(econds?)?",
     "ns": "ns|nsecs?|nanos(econds?)?",
@@ -36,10 +36,14 @@ _STEP = re.compile(rf"\b(?:dt|time\s*step|sampl\w*\s*(?:interval|period)){_NAMED
 
 @dataclass(frozen=True)
 class Wishes:
-    """What the user says of a file. Each overrules what the file seems to say.
+    """The user's options for reading a file. Each overrides what would be detected.
 
     Attributes:
-        rate_option: The option that gives `sample_rate`, for messages.
+        columns: The names or numbers of the signals to read.
+        time_column: The name or number of the column of times, or "none".
+        decimal: The decimal mark.
+        skip_lines: The number of lines above the numbers.
+        rate_option: The command-line option that gives `sample_rate`, for error messages.
     """
 
     sample_rate: float | None = None
@@ -56,8 +60,8 @@ class Sampling(NamedTuple):
 
     Attributes:
         source: Where the rate comes from, in words.
-        time: The column of times, unless the rate overrules it.
-        start: The time of the first row in seconds, if a column of numbers tells it.
+        time: The column of times, unless the user's sample rate contradicts it.
+        start: The time of the first row in seconds, if a column of numbers gives it.
         signals: The columns that are neither time nor an index.
     """
 
@@ -69,14 +73,14 @@ class Sampling(NamedTuple):
 
 
 def find_sampling(table: Table, wishes: Wishes, stated: float | None = None) -> Sampling:
-    """`stated` is a rate that the file gives in a field of its own."""
+    """Find the sample rate and the signals. `stated` is a rate from a field of the file's own."""
     counters, times, signals = _roles(table, wishes)
     stated = stated or _stated_rate(table.remarks)
     rate, time, start, source = stated, None, 0.0, "from the header"
     if wishes.time_column != "none":
         for counter in counters:
-            _check_count(table.path, counter)
-        # Numbers are the more exact, and a bare date the least.
+            _check_row_counter(table.path, counter)
+        # Of several time columns, numbers are the most precise and a bare date is the least.
         order = sorted(times, key=lambda c: ("number", "clock", "date").index(c.kind))
         time = (times if wishes.time_column else order)[0] if times else None
     if time is not None:
@@ -105,7 +109,10 @@ def find_sampling(table: Table, wishes: Wishes, stated: float | None = None) -> 
 def time_column(
     sampling: Sampling, elapsed: np.ndarray, began: datetime | None = None
 ) -> tuple[str, list[str]]:
-    """For an output file, a name and cells that carry on the input's times."""
+    """Return the name and the cells of an output file's time column, in the style of the input's.
+
+    `elapsed` (samples,) holds the seconds since the first sample.
+    """
     time = sampling.time
     if time is None and began is not None:
         moments = (began + timedelta(seconds=float(seconds)) for seconds in elapsed)
@@ -119,11 +126,11 @@ def time_column(
 
 
 def _roles(table: Table, wishes: Wishes) -> tuple[list[Column], list[Column], list[Column]]:
-    """The columns that count the rows, those of times, and the signals."""
+    """Sort the columns into those that count the rows, those that hold times, and the signals."""
     chosen, first = [table.find(wish, "--column") for wish in wishes.columns], table.columns[0]
     alone = len(table.columns) == 1
     free = [] if alone else [column for column in table.columns if column not in chosen]
-    counters = [column for column in free if _counts(column, column is first)]
+    counters = [column for column in free if _is_row_counter(column, column is first)]
     times = [column for column in free if column not in counters and _is_time(column)]
     if wishes.time_column not in (None, "none"):
         times.insert(0, table.find(str(wishes.time_column), "--time-column"))
@@ -136,13 +143,16 @@ def _roles(table: Table, wishes: Wishes) -> tuple[list[Column], list[Column], li
 
 
 def _named_unit(column: Column) -> str | None:
+    """Return the unit of time that a column's name or unit mentions, if there is one."""
     texts = folded(column.unit), re.sub(r"^time(stamp)?", "time ", folded(column.name))
-    found = (u for t in texts for u, words in _SPELLED.items() if re.search(rf"\b({words})\b", t))
+    found = (
+        u for t in texts for u, words in _UNIT_SPELLINGS.items() if re.search(rf"\b({words})\b", t)
+    )
     return next(found, None)
 
 
 def _epoch_unit(column: Column) -> str | None:
-    """The unit in which its values are Unix times between 2001 and 2096, if they rise."""
+    """Return the unit in which a rising column holds Unix times from 2001 to 2096, if any does."""
     first, last = column.values[[0, -1]]
     units = [u for u in ("s", "ms", "us", "ns") if 1e9 < first * SECONDS[u] < 4e9]
     return units[0] if units and last > first and not (np.diff(column.values) < 0).any() else None
@@ -158,26 +168,27 @@ def _is_time(column: Column) -> bool:
     if column.kind != "number" or _epoch_unit(column):
         return True
     name, steps = folded(column.name), np.diff(column.values)
-    # T may be a temperature, and "time" part of any name. Time does not keep going back.
+    # "T" may be a temperature, and "time" may be part of any name. So the values must seldom fall.
     return bool(_TIME.fullmatch(name)) and 10 * (steps < 0).sum() <= max(len(steps), 10)
 
 
 def _rises(column: Column) -> bool:
-    """Whether it goes up in steps that are mostly alike, as no signal does."""
+    """Return whether a column rises in steps that are mostly equal, which no signal does."""
     steps = np.diff(column.values[np.isfinite(column.values)])
     usual = np.median(steps) if len(steps) else 0
     return bool(usual > 0 and np.mean(abs(steps - usual) <= 0.51 * usual) >= 0.75)
 
 
-def _counts(column: Column, is_first: bool) -> bool:
-    """Whether it numbers the rows, perhaps starting again now and then."""
+def _is_row_counter(column: Column, is_first: bool) -> bool:
+    """Return whether a column numbers the rows. It may start again now and then."""
     steps, name = np.diff(column.values), folded(column.name)
     if column.kind != "number" or not len(steps) or np.mean(steps == 1) < 0.75:
         return False
     return bool(_INDEX.fullmatch(name)) if not is_first else not _TIME.fullmatch(name)
 
 
-def _check_count(path: Path, column: Column) -> None:
+def _check_row_counter(path: Path, column: Column) -> None:
+    """Refuse a counter that skips a value, since that means that rows are missing."""
     values = column.complete(path)
     wraps = (values[:-1] == values.max()) & (values[1:] == values.min())
     if len(breaks := np.flatnonzero((np.diff(values) != 1) & ~wraps)):
@@ -189,19 +200,24 @@ def _check_count(path: Path, column: Column) -> None:
 
 
 def _stated_rate(remarks: list[str]) -> float | None:
+    """Return the rate in hertz from a remark that gives a sample rate or a time step."""
     for line in map(folded, remarks):
         for pattern in _RATE, _STEP:
             if (found := pattern.search(line)) and (value := float(found[2].replace(",", "."))):
                 unit = found[1] or found[3]
                 if pattern is _RATE:
                     return value * {"khz": 1e3, "mhz": 1e6}.get(unit, 1)
-                named = (u for u, words in _SPELLED.items() if re.fullmatch(words, unit))
+                named = (u for u, words in _UNIT_SPELLINGS.items() if re.fullmatch(words, unit))
                 return 1 / (value * SECONDS[next(named, "s")])
     return None
 
 
 def _rate(path: Path, time: Column, unit: float, wishes: Wishes, known: bool) -> float | None:
-    """The rate of times that may be rounded. If it is `known`, they may jitter too."""
+    """Return the rate in hertz of a column of times, or None if the times do not determine it.
+
+    The times may be rounded, and `unit` is their unit in seconds. If the rate is `known` from
+    elsewhere, they may also jitter. A gap is an error.
+    """
     values = time.complete(path)
     if len(values) < 2:
         return None
@@ -209,7 +225,7 @@ def _rate(path: Path, time: Column, unit: float, wishes: Wishes, known: bool) ->
     steps = np.diff(offsets)
     usual, mean = np.median(steps), offsets[-1] / rows[-1]
     noise = 4 * np.spacing(abs(values).max())
-    grain = 10.0 ** next(
+    resolution = 10.0 ** next(
         (d for d in range(0, -10, -1) if abs(offsets - offsets.round(-d)).max() <= noise), -10
     )
 
@@ -224,18 +240,20 @@ def _rate(path: Path, time: Column, unit: float, wishes: Wishes, known: bool) ->
         if len(bad := np.flatnonzero((steps <= 0) | (steps > max(1.6 * usual, 5 * DAY)))):
             raise refuse(bad[0] + 1, "sort the rows from old to new and fill any gap")
         return None
-    regular = usual > 0 and np.mean(abs(steps - usual) <= max(0.3 * usual, grain * 1.01)) >= 0.75
+    regular = (
+        usual > 0 and np.mean(abs(steps - usual) <= max(0.3 * usual, resolution * 1.01)) >= 0.75
+    )
     # Where several rows have the same rounded time, no single gap can be seen.
-    jumps = (steps > 1.6 * min(mean, usual + grain)) | (steps < 0.4 * usual - noise)
-    if regular and mean > 0.99 * grain and jumps.any():
+    jumps = (steps > 1.6 * min(mean, usual + resolution)) | (steps < 0.4 * usual - noise)
+    if regular and mean > 0.99 * resolution and jumps.any():
         raise refuse(int(jumps.argmax()) + 1, "fill the gap or cut the record there")
     slope, intercept = np.polyfit(rows, offsets, 1)
     spread = np.ptp(offsets - intercept - slope * rows)
-    if slope <= 0 or spread > max(0.6 * slope, 1.1 * grain if grain > slope / 2 else 0):
+    if slope <= 0 or spread > max(0.6 * slope, 1.1 * resolution if resolution > slope / 2 else 0):
         if known and slope > 0 and not regular:
             return None
         raise refuse(int(abs(steps - mean).argmax()) + 1, "resample the record")
-    # The roundest rate or step that fits the times about as well.
+    # Prefer the rate or the step with the fewest digits that fits the times about as well.
     for digits in range(1, 13):
         for step in (
             1 / float(f"{1 / (slope * unit):.{digits}g}"),

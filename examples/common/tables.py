@@ -1,4 +1,4 @@
-"""Columns of numbers and times, as people and programs save them."""
+"""Reading columns of numbers and times from text, in the many forms that programs save them in."""
 
 import io
 import re
@@ -26,7 +26,7 @@ from .layout import (
 from .text import InputError, folded, read_lines
 
 DAY = 86_400
-_LONG_ROW = 16  # With so many times as many columns as rows, time runs along the lines.
+_TRANSPOSED_RATIO = 16  # With this many columns for each row, time runs along the lines.
 _MISSING = re.compile(
     r"\b(?:missing|no ?data|fill) ?(?:value|flag)[ \t\"',;:=]+(-?\d+(?:[.,]\d+)?(?:e[-+]?\d+)?)"
 )
@@ -38,10 +38,10 @@ class Column:
     """One column of numbers, or of dates or clock times in seconds from the first.
 
     Attributes:
-        number: Its place in the file, from 1.
-        unit: What the file says apart from the name, as in a row of units.
-        values: NaN where a cell is empty or is no number.
-        cells: As they were written, if the file is text. Their index is the line's number.
+        number: Its position in the file, counted from 1.
+        values: The numbers (rows,), with NaN where a cell is empty or is not a number.
+        unit: A unit that the file gives apart from the name, such as in a row of units.
+        cells: For a text file, the cells as they were written, indexed by line number.
     """
 
     number: int
@@ -60,10 +60,11 @@ class Column:
         return repr(self.header) if self.name else f"column {self.number}"
 
     def place(self, row: int) -> str:
+        """Describe where a row is in the file, for an error message."""
         return f"sample {row}" if self.cells is None else f"line {self.cells.index[row]}"
 
     def complete(self, path: Path) -> np.ndarray:
-        """The values, which must have no gap."""
+        """Return the values (rows,), or raise an error if any is missing."""
         if len(gaps := np.flatnonzero(~np.isfinite(self.values))):
             cell = self.values[gaps[0]] if self.cells is None else repr(self.cells.iloc[gaps[0]])
             raise InputError(
@@ -88,7 +89,10 @@ class Table:
     notes: list[str] = field(default_factory=list)
 
     def find(self, wish: str, option: str) -> Column:
-        """The column of this name, with or without its unit, or else of this number."""
+        """Return the column that `wish` names, with or without its unit, or gives the number of.
+
+        `option` is the command-line option that it came from, for the error message.
+        """
         for key in (
             lambda c: folded(c.name),
             lambda c: folded(re.sub(r"[(\[].*", "", c.name)),
@@ -110,15 +114,18 @@ def read_table(path: Path, decimal: str | None = None, skip_lines: int | None = 
 def parse_table(
     path: Path, lines: list[str], decimal: str | None = None, skip_lines: int | None = None
 ) -> Table:
+    """Like `read_table`, for lines that have already been read."""
     if skip_lines is not None and not 0 <= skip_lines < len(lines):
         raise InputError(f"--skip-lines {skip_lines} is not valid; give 0 to {len(lines) - 1}")
     layout = find_layout(path, lines, decimal, skip_lines)
     cells, columns, texts = _cells(path, lines, layout), [], []
     marks = _MISSING.findall(folded("\n".join(layout.remarks)))
     missing = [float(mark.replace(",", ".")) for mark in marks]
-    numeric = {i: _bare(path, cells[i]) for i, kind in enumerate(layout.kinds) if kind == "number"}
-    figures = pd.concat([bare for bare, _ in numeric.values()])
-    commas = decimal == "," if decimal else _has_commas(path, figures, layout.separator)
+    numeric = {
+        i: _strip_units(path, cells[i]) for i, kind in enumerate(layout.kinds) if kind == "number"
+    }
+    numbers = pd.concat([bare for bare, _ in numeric.values()])
+    commas = decimal == "," if decimal else _has_commas(path, numbers, layout.separator)
     for i, (kind, name) in enumerate(zip(layout.kinds, layout.names, strict=True)):
         if kind == "number":
             bare, unit = numeric[i]
@@ -134,16 +141,19 @@ def parse_table(
         f"numbers from line {layout.first + 1}": layout.first,
         f"no numbers in {', '.join(texts)}": texts,
     }
-    due = [note for note, applies in notes.items() if applies]
-    if len(columns) >= _LONG_ROW * len(cells) and not texts and not any(layout.names):
+    applicable = [note for note, applies in notes.items() if applies]
+    if len(columns) >= _TRANSPOSED_RATIO * len(cells) and not texts and not any(layout.names):
         rows = np.stack([column.values for column in columns], 1)
         columns = [Column(i, "", row) for i, row in enumerate(rows, 1)]
-        due.append("each line taken as a column")
-    return Table(path, columns, layout.remarks, due)
+        applicable.append("each line taken as a column")
+    return Table(path, columns, layout.remarks, applicable)
 
 
 def _cells(path: Path, lines: list[str], layout: Layout) -> pd.DataFrame:
-    """Strings, by line number. Empty lines stay as gaps wherever they could be samples."""
+    """Return the cells as strings, indexed by line number.
+
+    An empty line is kept as a missing value wherever it could stand for a sample.
+    """
     kept = {n: line for n, line in enumerate(lines, 1) if n > layout.first and not is_comment(line)}
     filled = [n for n, line in kept.items() if line.strip(' \t,;|"')]
     width, separator = len(layout.kinds), layout.separator
@@ -171,35 +181,35 @@ def _cells(path: Path, lines: list[str], layout: Layout) -> pd.DataFrame:
     except ValueError:
         raise InputError(f"{path} has a quotation mark that is never closed; remove it") from None
     cells = cells.fillna("").apply(lambda column: column.str.strip(" \t'"))
-    # Text after the last column is a remark, but a number there means that the row has slipped.
+    # Text after the last column is a remark, but a number there means that the cells are shifted.
     for _, column in cells.iloc[:, width:].items():
-        if len(slipped := column.index[column.str.fullmatch(NUMBER)]):
+        if len(shifted := column.index[column.str.fullmatch(NUMBER)]):
             raise InputError(
-                f"{path}, line {slipped[0]}: {lines[slipped[0] - 1].strip()[:60]!r} has more than "
+                f"{path}, line {shifted[0]}: {lines[shifted[0] - 1].strip()[:60]!r} has more than "
                 f"the {width} cell(s) of the other lines; correct it, or give --skip-lines"
             )
     return cells
 
 
-def _bare(path: Path, cells: pd.Series) -> tuple[pd.Series, str]:
-    """The cells without spaces between thousands or a unit after them, and that unit.
+def _strip_units(path: Path, cells: pd.Series) -> tuple[pd.Series, str]:
+    """Return the cells without a trailing unit or spaces between thousands, and that unit.
 
-    What is no number becomes empty.
+    A cell that is not a number becomes empty.
     """
     if not cells.str.contains(r"[^\d.,eE+-]").any():
         return cells, ""
     parts = cells.str.extract(f"^({NUMBER}|{SPACED})(?:{SUFFIX})?$")
-    figures, units = parts[0], parts[1][parts[0].notna()].fillna("").drop_duplicates()
+    numbers, units = parts[0], parts[1][parts[0].notna()].fillna("").drop_duplicates()
     if len(units) > 1:
         raise InputError(
             f"{path}, line {units.index[1]}: the unit changes from {units.iloc[0] or 'none'} to "
             f"{units.iloc[1] or 'none'}; give the whole column in one"
         )
-    return figures.fillna("").str.replace(" ", ""), "".join(units)
+    return numbers.fillna("").str.replace(" ", ""), "".join(units)
 
 
 def _has_commas(path: Path, cells: pd.Series, separator: str) -> bool:
-    """Whether the decimal mark is a comma. Either mark may also stand between thousands."""
+    """Return whether the decimal mark is a comma. Either mark may also separate thousands."""
     cells = cells[cells.str.fullmatch(NUMBER)]
     commas, points = (cells[cells.str.contains(mark, regex=False)] for mark in ",.")
     if not len(commas) or not commas.str.fullmatch(_GROUPED.format(",", r"\.")).all():
@@ -214,6 +224,7 @@ def _has_commas(path: Path, cells: pd.Series, separator: str) -> bool:
 
 
 def _numbers(cells: pd.Series, commas: bool) -> np.ndarray:
+    """Parse cells whose decimal mark is a comma or a point, and return float64 (rows,)."""
     thousands, mark = (r"\.", ",") if commas else (",", r"\.")
     grouped = cells.str.fullmatch(_GROUPED.format(thousands, mark))
     if grouped[cells.str.contains(thousands)].all():
@@ -224,6 +235,7 @@ def _numbers(cells: pd.Series, commas: bool) -> np.ndarray:
 
 
 def _times(number: int, name: str, cells: pd.Series) -> Column:
+    """Parse durations, clock times or dates into a column of seconds since its first row."""
     text = cells.str.replace(r"(?<=:\d\d),", ".", regex=True)
     if text.str.fullmatch(DURATION).mean() > 0.5:
         seconds = pd.to_timedelta(text, errors="coerce").dt.total_seconds().to_numpy()
@@ -245,7 +257,7 @@ def _times(number: int, name: str, cells: pd.Series) -> Column:
             moments = pd.to_datetime(text, errors="coerce", utc=True, **options)
         return (moments - moments.bfill().iloc[0]).dt.total_seconds().to_numpy()
 
-    # Of day and month, the order that reads every row and takes the evenest steps.
+    # Choose the order of day and month that parses the most rows, and gives the most even steps.
     ways = (
         [{"format": "ISO8601"}] if re.match(r"\d{4}-", text.iloc[0]) else [{}, {"dayfirst": True}]
     )

@@ -1,4 +1,4 @@
-"""Text files in whatever encoding, and the error for what a user can put right."""
+"""Reading text files in any common encoding, and the error for input that a user can correct."""
 
 import codecs
 import re
@@ -11,6 +11,7 @@ class InputError(ValueError):
 
 
 def read_lines(path: Path) -> list[str]:
+    """Return a file's lines, with typographic minus signs, spaces and digits made plain ASCII."""
     data = path.read_bytes()
     if data.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
         encoding = "utf-32"
@@ -32,6 +33,6 @@ def read_lines(path: Path) -> list[str]:
 
 
 def folded(text: str) -> str:
-    """For comparing: in lower case, with plain digits, and with spaces for underscores."""
+    """Normalise text for comparisons: lower case, plain digits, and spaces for underscores."""
     plain = unicodedata.normalize("NFKC", text).casefold()
     return plain.translate({0x2212: "-", 0x3BC: "u", ord("_"): " "}).strip()

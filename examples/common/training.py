@@ -15,6 +15,7 @@ from .text import InputError
 
 
 def main(model: type[lightning.LightningModule], data: type[lightning.LightningDataModule]) -> None:
+    """Run Lightning's command line, and report bad input without a traceback."""
     try:
         LightningCLI(model, data, save_config_kwargs={"overwrite": True})
     except (DownloadError, InputError) as error:
@@ -24,7 +25,7 @@ def main(model: type[lightning.LightningModule], data: type[lightning.LightningD
 def configured(
     model: Any, data: Any, name: str, options: list[str], **trainer: Any
 ) -> LightningCLI:
-    """An example as its config and these options make it, for a script to run."""
+    """Build the example `name` from its config and command-line `options`, without running it."""
     sys.argv = sys.argv[:1]  # LightningCLI would warn that it has two sources of options.
     config = Path(__file__).parents[2] / "configs" / f"{name}.yaml"
     arguments = [f"--config={config}", *options]
@@ -36,7 +37,7 @@ def one_cycle(
     groups: Iterable[dict[str, Any]],
     kind: Callable[..., torch.optim.Optimizer] = torch.optim.AdamW,
 ) -> OptimizerLRScheduler:
-    """An optimiser whose rates rise to each group's `lr`, and fall to zero over the whole run."""
+    """Return an optimiser and a schedule whose rates rise to each group's `lr` and fall to 0."""
     optimiser = kind([group for group in groups if group["params"]])
     steps = max(int(trainer.estimated_stepping_batches), 1)
 

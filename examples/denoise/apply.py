@@ -22,6 +22,7 @@ _FORMATS = ".npy", ".csv", ".wav"
 
 
 def load(path: Path) -> Denoiser:
+    """Load a checkpoint of the denoiser, ready for inference on the CPU."""
     try:
         stored = torch.load(path, map_location="cpu", weights_only=True)
         model = Denoiser(**{k: v for k, v in stored["hyper_parameters"].items() if k[0] != "_"})
@@ -36,7 +37,11 @@ def load(path: Path) -> Denoiser:
 
 @torch.no_grad()
 def clean(model: Denoiser, noisy: np.ndarray, rate: float) -> np.ndarray:
-    """One channel, at any rate, in overlapping windows like those of the training."""
+    """Clean one channel `noisy` (T,) at any `rate`, and return (T,).
+
+    The signal is resampled to the model's rate, and cut into half-overlapping windows of the length
+    that it was trained on. The cleaned windows are cross-faded.
+    """
     up, down = Fraction(SAMPLE_RATE / rate).limit_denominator(1000).as_integer_ratio()
     x, half = signal.resample_poly(noisy - noisy.mean(), up, down, padtype="line"), WINDOW // 2
     padded = np.pad(x, (half, half + -len(x) % half), "symmetric")
@@ -49,7 +54,7 @@ def clean(model: Denoiser, noisy: np.ndarray, rate: float) -> np.ndarray:
 def _frame(
     recording: recordings.Recording, cleaned: np.ndarray, elapsed: np.ndarray
 ) -> pd.DataFrame:
-    """The cleaned channels under the input's names, and beside the input's times."""
+    """Return a table of `cleaned` (channels, T), with the input's column names and times."""
     name, times = time_column(recording.sampling, elapsed, recording.began)
     names = [c.name or f"channel {i}" for i, c in enumerate(recording.sampling.signals)]
     frame = pd.DataFrame(cleaned.T, columns=names)

@@ -1,4 +1,4 @@
-"""The classical method to beat: thresholding a discrete wavelet transform, by PyWavelets."""
+"""The classical baseline: thresholding a discrete wavelet transform (DWT), by PyWavelets."""
 
 import itertools
 import warnings
@@ -9,17 +9,17 @@ import pywt
 
 
 class Thresholding(NamedTuple):
-    """One setting of the method, which is called on noisy windows."""
+    """One setting of the method. Call it on noisy windows (batch, T) to clean them."""
 
     wavelet: str
     level: int
-    factor: float  # The threshold over the noise's estimated size.
-    per_level: bool  # Estimate the noise in each level rather than in the finest.
+    factor: float  # The ratio of the threshold to the noise's estimated standard deviation.
+    per_level: bool  # Whether to estimate the noise in each level, rather than in the finest.
     mode: str
     keep_approximation: bool
 
     def __call__(self, noisy: np.ndarray) -> np.ndarray:
-        with warnings.catch_warnings(action="ignore"):  # That deep levels feel the ends.
+        with warnings.catch_warnings(action="ignore"):  # Deep levels warn of boundary effects.
             approximation, *details = pywt.wavedec(noisy, self.wavelet, level=self.level)
         bands = [approximation * self.keep_approximation]
         for detail in details:
@@ -31,7 +31,7 @@ class Thresholding(NamedTuple):
 
 
 def tune(noisy: np.ndarray, clean: np.ndarray) -> Thresholding:
-    """The settings with the best mean SNR on these windows."""
+    """Return the setting with the best mean SNR on the windows `noisy` and `clean` (batch, T)."""
     both = True, False
     grid = itertools.product(
         ("sym4", "sym8"),

@@ -12,14 +12,14 @@ from .baseline import Thresholding
 from .data import FOLDS, NoisyECG
 from .model import Denoiser, snr, tuned_baseline
 
-_QUIET = 30.0  # The SNR of a nearly clean ECG.
+_QUIET = 30.0  # This is the SNR of a nearly clean ECG, in decibels.
 
 
 @torch.no_grad()
 def scores(
     model: Denoiser, dwt: Thresholding, data: NoisyECG, windows: int
 ) -> dict[str, dict[str, float]]:
-    """By test heart, mean SNRs in decibels."""
+    """Return, for each test record, the mean SNR in decibels of each estimate of it."""
 
     def cleaned(noisy: torch.Tensor) -> torch.Tensor:
         return torch.cat([model(batch) for batch in noisy.split(data.batch_size)])

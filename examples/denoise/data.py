@@ -22,24 +22,35 @@ from ..common.text import InputError
 SAMPLE_RATE = 360
 WINDOW = 2048
 TRAINING, TESTING = ("100", "105", "106", "108", "116"), ("119", "123")
-# Each has a noisy record (104, 105, 108) and one of lead V5. The two paced ones are apart.
+# Each fold has a noisy record (104, 105 or 108) and one of lead V5. The two records of paced hearts
+# are in different folds.
 FOLDS = ("100", "104", "116"), ("102", "108", "119"), ("105", "106", "114", "123")
 NOISES = "bw", "em", "ma"
 NOISY = 0.0, 6.0  # The range of the input's SNR, in decibels.
-# The parts of the records' length and of the noise's that each split uses.
+# For each split, these are the fractions of the ECG records and of the noise records that it uses.
 _SPLITS = {
     "train": ((0.0, 0.85), (0.0, 0.6)),
     "validation": ((0.85, 1.0), (0.6, 0.75)),
     "test": ((0.0, 1.0), (0.75, 1.0)),
 }
-_GAIN, _PHASE = 0.3, 0.5  # The deviations of a random filter, in nepers and radians.
-_ECHO_SHARE, _NOTCH, _T_WAVE = 0.5, (0.01, 0.04), (0.18, 0.35)  # The lags are in seconds.
-_QUIET_SHARE, _QUIET = 0.15, (6.0, 40.0)  # So many varied windows have an SNR in this range.
+_GAIN_DEVIATION, _PHASE_DEVIATION = 0.3, 0.5  # These are in nepers and radians.
+_ECHO_PROBABILITY = 0.5
+_EARLY_ECHO, _LATE_ECHO = (0.01, 0.04), (0.18, 0.35)  # These ranges of lags are in seconds.
+_QUIET_PROBABILITY, _QUIET_SNR = 0.15, (6.0, 40.0)  # Some augmented windows have little noise.
 
 
 @dataclass
 class Mixtures(Dataset[tuple[Tensor, Tensor]]):
-    """(noisy, clean) windows. With a seed they are the same every time, and otherwise ever new."""
+    """Pairs `(noisy, clean)` of windows, each of the shape (WINDOW,).
+
+    Attributes:
+        ecgs: The clean records, each (channels, samples).
+        noises: The noise records, in the same form.
+        size: The number of pairs.
+        seed: With a seed the pairs are the same every time. With None they are always new.
+        varied: Whether to augment the ECGs by random filters, and to add nearly clean windows.
+        decibels: The range of the noisy windows' SNR.
+    """
 
     ecgs: list[np.ndarray]
     noises: list[np.ndarray]
@@ -69,33 +80,43 @@ class Mixtures(Dataset[tuple[Tensor, Tensor]]):
         decibels = rng.uniform(*self.decibels)
         if self.varied:
             clean = _another_lead(clean, rng)
-            decibels = rng.uniform(*_QUIET) if rng.random() < _QUIET_SHARE else decibels
+            decibels = rng.uniform(*_QUIET_SNR) if rng.random() < _QUIET_PROBABILITY else decibels
         noise *= clean.std() / (noise.std() + 1e-9) * 10 ** (-decibels / 20)
         return torch.from_numpy(clean + noise).float(), torch.from_numpy(clean).float()
 
     def stacked(self) -> tuple[Tensor, Tensor]:
+        """Return all noisy and all clean windows, each as (size, WINDOW)."""
         return default_collate([self[i] for i in range(self.size)])
 
 
 def _another_lead(ecg: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    """With a random sign, and a gain and a phase that change smoothly over log frequency."""
-    hertz = np.fft.rfftfreq(2 * len(ecg), 1 / SAMPLE_RATE)
-    octaves, knots = np.log2(hertz.clip(0.5)), np.linspace(-1, 7, 5)
-    gain, phase = (np.interp(octaves, knots, rng.normal(0, size, 5)) for size in (_GAIN, _PHASE))
+    """Imitate another lead, by giving `ecg` (T,) a random sign and a random filter.
+
+    The filter's gain and phase change smoothly over log frequency.
+    """
+    frequencies = np.fft.rfftfreq(2 * len(ecg), 1 / SAMPLE_RATE)
+    octaves, knots = np.log2(frequencies.clip(0.5)), np.linspace(-1, 7, 5)
+    gain, phase = (
+        np.interp(octaves, knots, rng.normal(0, size, 5))
+        for size in (_GAIN_DEVIATION, _PHASE_DEVIATION)
+    )
     spectrum = np.fft.rfft(np.append(ecg, ecg[::-1])) * np.exp(gain + 1j * phase)
-    if rng.random() < _ECHO_SHARE:
-        spectrum *= 1 + _echoes(hertz, rng)
+    if rng.random() < _ECHO_PROBABILITY:
+        spectrum *= 1 + _echoes(frequencies, rng)
     changed = rng.choice([-1, 1]) * np.fft.irfft(spectrum)[: len(ecg)]
     return changed - changed.mean()
 
 
-def _echoes(hertz: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    """An early echo notches each QRS complex, and a late, blurred one changes the T wave.
+def _echoes(frequencies: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """Return the frequency response (n,) of two random echoes at `frequencies` (n,) in hertz.
 
-    Without them, a model takes a tall T wave of a heart that it has not seen for noise.
+    An early echo notches each QRS complex, and a late, blurred one changes the T wave. Without
+    them, a model takes the tall T wave of an unfamiliar heart for noise.
     """
-    early, late = (np.exp(-2j * np.pi * hertz * rng.uniform(*lags)) for lags in (_NOTCH, _T_WAVE))
-    blur = np.exp(-0.5 * (hertz / rng.uniform(2.5, 6)) ** 2)
+    early, late = (
+        np.exp(-2j * np.pi * frequencies * rng.uniform(*lags)) for lags in (_EARLY_ECHO, _LATE_ECHO)
+    )
+    blur = np.exp(-0.5 * (frequencies / rng.uniform(2.5, 6)) ** 2)
     return rng.normal(0, 0.7) * early + rng.normal(0, 1) * blur * late
 
 
@@ -104,12 +125,13 @@ class NoisyECG(lightning.LightningDataModule):
 
     Args:
         root: The folder that holds `mitdb/` and `nstdb/`.
-        batch_size: Windows per step.
-        epoch_size: Windows per epoch, and in the test set. A quarter as many validate.
+        batch_size: The number of windows in a step.
+        epoch_size: The number of windows in an epoch and in the test set. The validation set has a
+            quarter as many.
         url: Where missing records are fetched from.
-        fold: 0, 1 or 2: test on that third of ten hearts, and train on the others. Without it,
-            five hearts train and two test.
-        varied: Also train on other leads and beats, made up by random filters, and on little noise.
+        fold: Which third of the ten records to test on, while the others are for training. With
+            None, five records are for training and two for testing.
+        varied: Whether to train also on ECGs that random filters have changed, and on little noise.
     """
 
     def __init__(
@@ -136,15 +158,17 @@ class NoisyECG(lightning.LightningDataModule):
                     download(f"{self.url}/{database}/1.0.0/{name}", self.root / database / name)
 
     def mixtures(self, split: str, size: int, seed: int | None) -> Mixtures:
+        """Return `size` windows of the split "train", "validation" or "test"."""
         records = self.testing if split == "test" else self.training
         ecg_part, noise_part = _SPLITS[split]
-        # The records' own baseline wander is noise too, so it is no part of the target.
+        # The records' own baseline wander is noise too, so it is removed from the target.
         highpass = signal.butter(2, 0.5, "highpass", fs=SAMPLE_RATE, output="sos")
         ecgs = [signal.sosfiltfilt(highpass, self._read("mitdb", r, ecg_part)[:1]) for r in records]
         noises = [self._read("nstdb", name, noise_part) for name in NOISES]
         return Mixtures(ecgs, noises, size, seed, self.varied and seed is None)
 
     def _read(self, database: str, record: str, part: tuple[float, float]) -> np.ndarray:
+        """Return (channels, samples) of a record, between the two fractions of it in `part`."""
         path = self.root / database / f"{record}.hea"
         try:
             samples, rate = read_signal(path, None)

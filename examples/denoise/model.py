@@ -1,4 +1,4 @@
-"""Transform, mask or shrink, and invert: trained on the waveform."""
+"""A denoiser that transforms, masks or shrinks, and inverts. Its loss is on the waveform."""
 
 from collections.abc import Callable
 from functools import partial
@@ -18,12 +18,12 @@ from . import baseline
 from .data import SAMPLE_RATE, NoisyECG
 from .networks import AttentionNetwork, MaskNetwork
 
-STRIDE = 4  # Samples per frame of the mask.
+STRIDE = 4  # The mask has one frame for this many samples.
 _Network = Callable[[int, int], nn.Module]
 
 
 class WaveletMask(nn.Module):
-    """A network's mask on the CWT."""
+    """Multiplies the CWT of signals (batch, T) by a network's mask, and returns the inverse."""
 
     def __init__(self, cwt: CWT, channels: int, network: _Network = MaskNetwork) -> None:
         super().__init__()
@@ -40,7 +40,7 @@ class WaveletMask(nn.Module):
 
 
 class FourierMask(nn.Module):
-    """The same on an STFT."""
+    """Multiplies the STFT of signals (batch, T) by a network's mask, and returns the inverse."""
 
     def __init__(self, window: int, channels: int, network: _Network = MaskNetwork) -> None:
         super().__init__()
@@ -55,13 +55,16 @@ class FourierMask(nn.Module):
 
 
 def snr(estimate: Tensor, clean: Tensor, ceiling: float | None = None) -> Tensor:
-    """The mean over the windows of their signal-to-noise ratio in decibels."""
+    """Return the mean signal-to-noise ratio in decibels of the windows `estimate` (..., T).
+
+    With a `ceiling` in decibels, each window's ratio levels off smoothly there.
+    """
     error = (estimate - clean).square().sum(-1) / clean.square().sum(-1)
     return -10 * (error + (0 if ceiling is None else 10 ** (-ceiling / 10))).log10().mean()
 
 
 def tuned_baseline(data: NoisyECG) -> baseline.Thresholding:
-    """The best DWT thresholding for some windows of the training hearts."""
+    """Return the DWT thresholding that is best on some windows of the training records."""
     noisy, clean = data.mixtures("train", min(data.epoch_size, 200), seed=0).stacked()
     return baseline.tune(noisy.numpy(), clean.numpy())
 
@@ -70,17 +73,18 @@ class Denoiser(lightning.LightningModule):
     """Takes noisy ECG (batch, samples) at 360 Hz, in any unit, and returns it cleaned.
 
     Args:
-        method: A network's mask on the CWT, shrinkage of the CWT, or that network on an STFT.
-        omega0: The Morlet wavelet's shape. A small one is short, like a QRS complex.
-        n_scales: Wavelet rows.
-        stft_window: The STFT's window, in samples.
+        method: "mask" applies a network's mask to the CWT, "shrinkage" learns only a threshold for
+            each row, and "stft" applies the network's mask to an STFT.
+        omega0: The Morlet wavelet's shape. A small value makes it short, like a QRS complex.
+        n_scales: The number of wavelet rows.
+        stft_window: The length of the STFT's window, in samples.
         channels: The network's width.
-        learning_rate: The network's peak rate. Thresholds learn 20 times as fast.
-        ceiling: In decibels. Training gains little from a window that is better than this.
-        either_sign: Outside training, average over the signal and its negative, so that turning
-            the lead over changes nothing else.
-        network: Dilated convolutions and a real mask, or attention and a complex one.
-        muon: Train the network by Muon, at three times the rate, instead of by AdamW.
+        learning_rate: The network's peak learning rate. Thresholds learn 20 times as fast.
+        ceiling: An SNR in decibels. Training gains little from a window that is better than this.
+        either_sign: Whether to average over the signal and its negative outside training, so that
+            swapping the electrodes changes only the sign of the result.
+        network: "dilated" predicts a real mask by convolutions, and "attention" a complex one.
+        muon: Whether to train the network by Muon, at three times the rate, instead of by AdamW.
     """
 
     def __init__(

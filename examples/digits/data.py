@@ -22,7 +22,11 @@ _NAME = re.compile(r"(\d)_([A-Za-z]+)_(\d+)\.wav")
 
 
 class Clips(Dataset[tuple[Tensor, int]]):
-    """Each clip at peak 1 in the middle of `SAMPLES` zeros, or at a random speed and place."""
+    """Pairs of a clip (SAMPLES,) and its digit.
+
+    Each recording is scaled to a peak of 1 and centred among zeros. With `augment`, it is given a
+    random speed and position instead.
+    """
 
     def __init__(self, paths: list[Path], augment: bool) -> None:
         self.clips, self.augment = [self._read(path) for path in paths], augment
@@ -41,6 +45,7 @@ class Clips(Dataset[tuple[Tensor, int]]):
 
     @staticmethod
     def _read(path: Path) -> np.ndarray:
+        """Return a recording (T,) without its mean, and with a peak of 1."""
         samples, rate = read_signal(path, None)
         if rate != SAMPLE_RATE:
             raise InputError(f"{path} is sampled at {rate} Hz; resample it to {SAMPLE_RATE} Hz")
@@ -49,12 +54,14 @@ class Clips(Dataset[tuple[Tensor, int]]):
 
 
 class SpokenDigits(lightning.LightningDataModule):
-    """Takes 0 to 4 of each digit and speaker are the official test split, and 5 to 9 validate.
+    """The spoken digits, in the official split.
+
+    Of each digit and speaker, recordings 0 to 4 are for testing, and 5 to 9 for validation.
 
     Args:
         root: The folder that holds `fsdd/`.
-        batch_size: Clips per step.
-        test_speaker: Test on all of this speaker instead, and train and validate without them.
+        batch_size: The number of clips in a step.
+        test_speaker: A speaker to test on instead, who is then left out of training and validation.
         url: Where the data set is fetched from if it is missing.
     """
 

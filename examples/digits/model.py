@@ -1,4 +1,4 @@
-"""One small network behind a choice of three front ends."""
+"""A small classifier of spoken digits, behind a choice of three front ends."""
 
 import math
 from pathlib import Path
@@ -35,7 +35,10 @@ def scalogram(omega0: float, learned: bool) -> Scalogram:
 
 
 class LogMel(nn.Module):
-    """The baseline, with the scalogram's rows, band, window, hop and level."""
+    """The baseline front end, from (batch, T) to (batch, ROWS, T // HOP).
+
+    It has the same number of rows, band, window, hop and level as the scalogram.
+    """
 
     def __init__(self) -> None:
         super().__init__()
@@ -54,15 +57,15 @@ class LogMel(nn.Module):
 
 
 class DigitClassifier(lightning.LightningModule):
-    """Classifies one second of speech as a digit.
+    """Turns clips (batch, samples) of about one second into the logits (batch, 10) of the digits.
 
     Args:
         front_end: A fixed scalogram, a learned one, or the log-mel baseline.
         omega0: The Morlet wavelet's initial shape.
         channels: The network's width.
-        learning_rate: The network's peak rate.
-        filter_rate: The learned filters' peak rate.
-        frame_weight: Weight of the penalty that keeps learned rows from leaving holes.
+        learning_rate: The network's peak learning rate.
+        filter_rate: The peak learning rate of the learned filters.
+        frame_weight: The weight of the penalty that keeps learned rows from leaving gaps.
     """
 
     def __init__(
@@ -113,12 +116,13 @@ class DigitClassifier(lightning.LightningModule):
         return one_cycle(self.trainer, [network, filters])
 
     def on_train_end(self) -> None:
-        folder = self.trainer.log_dir  # Under DDP every process must ask.
+        folder = self.trainer.log_dir  # Under DDP, every process must read this property.
         if self.hparams["front_end"] == "learned" and self.trainer.is_global_zero and folder:
             Path(folder).mkdir(parents=True, exist_ok=True)
             self.filter_picture().savefig(Path(folder, "filters.png"), dpi=100)
 
     def filter_picture(self) -> Figure:
+        """Draw the filter bank before and after training."""
         assert isinstance(self.front_end, Scalogram)
         figure = Figure(figsize=(9, 5.5), layout="constrained")
         banks = {"before": scalogram(self.hparams["omega0"], False), "after": self.front_end}

@@ -50,26 +50,26 @@ def main(argv: list[str] | None = None) -> None:
     path, target = args.record or records.el_centro(), records.design_spectrum()
     record = records.read_record(path, args.dt, wishes, args.unit, print)
     if args.target:
-        said = args.target_column, args.target_unit, args.target_axis
-        target = records.read_target(args.target, *said, print)
+        target_options = args.target_column, args.target_unit, args.target_axis
+        target = records.read_target(args.target, *target_options, print)
 
     start = time.perf_counter()
     matched = match(record, target, settings)
     seconds = time.perf_counter() - start
     records.write_record(args.output, matched)
 
-    periods, spectrum, misfit, peak, lag = judge.verdict(record, matched, target, settings)
+    periods, spectrum, misfit, peak, arias_gap = judge.verdict(record, matched, target, settings)
     spectra = [judge.response_spectrum(record, periods, settings.damping), spectrum]
     velocity, displacement = (abs(v[-1]) / abs(v).max() for v in judge.motion(matched))
     print(f"{record.title}: {len(record.acceleration)} samples, matched in {seconds:.0f} s")
     span = f"from {periods[0]:g} to {periods[-1]:g} s"
     print(f"misfit {span}: median {np.median(misfit):.2%}, maximum {misfit.max():.2%}")
     wanted = (
-        f"has {target.peak:.3g} g" if target.peak else "has no period short enough to hold it to"
+        f"has {target.peak:.3g} g" if target.peak else "has no period short enough to define it"
     )
     print(f"peak acceleration: {peak:.3g} g; the target {wanted}")
     print(f"at the end: velocity {velocity:.0e} and displacement {displacement:.0e} of their peaks")
-    print(f"Arias build-up: at most {lag:.1%} of the total from the original's")
+    print(f"Arias build-up: at most {arias_gap:.1%} of the total from the original's")
     with files.replacing(picture) as partial:
         _draw(record, matched, target, periods, spectra).savefig(partial, dpi=100)
     print(f"wrote {args.output} and {picture}")
@@ -78,6 +78,7 @@ def main(argv: list[str] | None = None) -> None:
 def _draw(
     record: Record, matched: Record, target: Target, periods: np.ndarray, spectra: list[np.ndarray]
 ) -> Figure:
+    """Draw both records, and their `spectra` at `periods` beside the target."""
     figure = Figure(figsize=(11, 6.5), layout="constrained")
     axes = figure.subplot_mosaic("sa;sv;sd;mi")
     figure.suptitle(record.title, parse_math=False)

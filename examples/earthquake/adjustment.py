@@ -1,4 +1,4 @@
-"""The ways in which a record may change: gains on its wavelet rows, a limiter and a baseline."""
+"""The model that changes a record: gains on wavelet rows, a limiter and a baseline correction."""
 
 import math
 
@@ -14,22 +14,30 @@ from torchcwt import ICWT, Morlet, MultirateCWT
 from .records import Record
 from .settings import Settings
 
-_KNEE = 0.85  # Of the limit. Below it, the limiter changes nothing.
-_RAMP = 1.0  # Seconds over which the acceleration fades in and out.
-_DRIFT = 12.0  # Seconds for each degree of the baseline, at least.
+_KNEE = 0.85  # Below this fraction of its limit, the limiter changes nothing.
+_TAPER_SECONDS = 1.0  # The acceleration fades in and out over this time.
+_SECONDS_PER_DEGREE = 12.0  # The baseline's polynomial gains a degree in no less than this time.
 
 
 class Baseline(nn.Module):
-    """Tapers an acceleration, and takes off the polynomial that makes the ground drift.
+    """Tapers an acceleration (count,), and subtracts the polynomial that makes the ground drift.
 
-    What is left has no low moments. Without the first two, velocity and displacement end at zero.
+    The low moments of the result are zero. Because the first two are, the velocity and the
+    displacement end at zero.
+
+    Args:
+        count: The number of samples.
+        dt: The time step in seconds.
+        longest: The longest period that is matched, which the polynomial must leave alone.
     """
 
     def __init__(self, count: int, dt: float, longest: float) -> None:
         super().__init__()
-        taper = signal.windows.tukey(count, min(1.0, 2 * _RAMP / (count * dt)))
+        taper = signal.windows.tukey(count, min(1.0, 2 * _TAPER_SECONDS / (count * dt)))
         # The degree grows with the record, or the displacement of a long one could wander.
-        degree = min(3 + math.ceil(count * dt / max(2 * longest, _DRIFT)), max(count // 8, 1))
+        degree = min(
+            3 + math.ceil(count * dt / max(2 * longest, _SECONDS_PER_DEGREE)), max(count // 8, 1)
+        )
         moments = np.polynomial.legendre.legvander(np.linspace(-1, 1, count), degree).T
         shapes = moments * taper
         self.taper = nn.Buffer(torch.from_numpy(taper))
@@ -41,9 +49,14 @@ class Baseline(nn.Module):
 
 
 class Adjustment(nn.Module):
-    """The record with a complex gain on each wavelet row, which is piecewise linear in time.
+    """Applies a complex gain to each wavelet row of a record, which is piecewise linear in time.
 
-    Gains are too smooth to lower a single peak, so a limiter rounds off what nears `limit`.
+    The gains are too smooth to lower a single peak, so a limiter rounds off the peaks that come
+    near `limit`.
+
+    Attributes:
+        level: (rows, 1), the logarithm of each row's constant gain.
+        detail: (2, rows, knots), the log magnitude and the phase of the gain that varies in time.
     """
 
     def __init__(self, record: Record, settings: Settings, limit: float | None = None) -> None:
@@ -67,25 +80,29 @@ class Adjustment(nn.Module):
         rows, seconds = sum(self.cwt.band_rows), size * record.dt
         knots = math.ceil(seconds / settings.knot_seconds) + 1
         self.level = nn.Parameter(torch.zeros(rows, 1))
-        self.detail = nn.Parameter(torch.zeros(2, rows, knots))  # Log size, and phase.
+        self.detail = nn.Parameter(torch.zeros(2, rows, knots))
         self.baseline = Baseline(count, record.dt, settings.longest)
 
     def forward(self) -> Tensor:
+        """Return the adjusted acceleration (samples,)."""
         return self.limited()[0]
 
     def limited(self) -> tuple[Tensor, Tensor]:
-        """The acceleration, and the part of its limit that the limiter took off each sample."""
-        modulus, turn = (self.level + self.detail[0]).exp(), self.detail[1]
-        parts = torch.stack([modulus * turn.cos(), modulus * turn.sin()])
+        """Return the adjusted acceleration (samples,), and how much the limiter removed from it.
+
+        The latter has the same shape, and is a fraction of the limit.
+        """
+        modulus, phase = (self.level + self.detail[0]).exp(), self.detail[1]
+        parts = torch.stack([modulus * phase.cos(), modulus * phase.sin()])
         gains = parts.split(self.cwt.band_rows, 1)
         scaled = [
             band * torch.complex(*F.interpolate(gain, band.shape[-1], mode="linear"))
             for band, gain in zip(self.bands, gains, strict=True)
         ]
         acceleration = self.icwt(scaled)[: len(self.baseline.taper)].double()
-        taken = torch.zeros_like(acceleration)
+        removed = torch.zeros_like(acceleration)
         if self.limit is not None:
             over = (acceleration.abs() / self.limit - _KNEE).relu()
-            taken = over - (1 - _KNEE) * torch.tanh(over / (1 - _KNEE))
-            acceleration = acceleration - self.limit * acceleration.sign() * taken
-        return self.baseline(acceleration), taken
+            removed = over - (1 - _KNEE) * torch.tanh(over / (1 - _KNEE))
+            acceleration = acceleration - self.limit * acceleration.sign() * removed
+        return self.baseline(acceleration), removed

@@ -1,4 +1,4 @@
-"""Measures of a record that owe nothing to wavelets."""
+"""Evaluating a record by the classical methods, which share no code with the wavelet matching."""
 
 from typing import NamedTuple
 
@@ -9,17 +9,18 @@ from .records import Record, Target
 from .settings import Settings
 from .units import GRAVITY
 
-_PERIODS = 700  # Some 1% apart, which is close enough to find a notch.
+_PERIODS = 700  # They are about 1% apart, which is close enough to find a notch in a spectrum.
 
 
 class Verdict(NamedTuple):
     """How well a record was matched.
 
     Attributes:
-        spectrum: The matched record's, at `periods`.
-        misfit: The size of its relative error there.
-        peak: Of the acceleration, in g.
-        arias_gap: The largest distance from the original's build-up.
+        periods: The oscillators' periods (n,), in seconds.
+        spectrum: The matched record's response spectrum (n,) at those periods.
+        misfit: The absolute value (n,) of its relative error.
+        peak: The peak ground acceleration, in g.
+        arias_gap: The largest difference between the `arias_build_up` of the two records.
     """
 
     periods: np.ndarray
@@ -38,9 +39,10 @@ def verdict(original: Record, matched: Record, target: Target, settings: Setting
 
 
 def response_spectrum(record: Record, periods: np.ndarray, damping: float) -> np.ndarray:
-    """Pseudo-acceleration in g, by stepping oscillators through the linearly interpolated record.
+    """Return the pseudo-acceleration (n,) in g at `periods` (n,).
 
-    Each takes at least 40 steps per period, so that no peak is missed between samples.
+    It steps each oscillator through the linearly interpolated record. There are at least 40 steps
+    in a period, so that no peak is missed between samples.
     """
     peaks, count = [], len(record.acceleration)
     for period in periods:
@@ -55,7 +57,7 @@ def response_spectrum(record: Record, periods: np.ndarray, damping: float) -> np
 
 
 def motion(record: Record) -> tuple[np.ndarray, np.ndarray]:
-    """Velocity in m/s and displacement in m, from rest."""
+    """Return the velocity (samples,) in m/s and the displacement in m, starting from rest."""
     velocity = integrate.cumulative_trapezoid(
         GRAVITY * record.acceleration, dx=record.dt, initial=0
     )
@@ -63,5 +65,5 @@ def motion(record: Record) -> tuple[np.ndarray, np.ndarray]:
 
 
 def arias_build_up(record: Record) -> np.ndarray:
-    """Arias intensity over time, as a part of its total."""
+    """Return the cumulative Arias intensity (samples,), as a fraction of its total."""
     return np.cumsum(record.acceleration**2) / np.sum(record.acceleration**2)

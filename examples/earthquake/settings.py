@@ -14,18 +14,18 @@ class Settings:
     Args:
         shortest: The shortest period to match, in seconds. By default the shortest that the
             record resolves and the target has.
-        longest: The longest period to match.
+        longest: The longest period to match, in seconds.
         damping: The oscillators' damping ratio.
         oscillators: How many periods the optimiser sees at each step.
         omega0: The shape of the Morlet wavelet whose rows get the gains.
-        voices_per_octave: Rows of gains per octave.
-        knot_seconds: Time between the knots of a row's gain.
-        steps: Steps of Adam.
-        learning_rate: Its first rate, which falls to zero.
-        worst_weight: Weight of the worst periods, beside that of the typical one.
-        arias_weight: Weight of keeping the build-up of Arias intensity.
-        smoothness_weight: Weight of keeping each gain constant in time.
-        peak_weight: Weight of reaching the target's peak acceleration without the limiter.
+        voices_per_octave: The number of rows, and so of gains, in an octave.
+        knot_seconds: The time between the knots of a row's gain.
+        steps: The number of Adam steps.
+        learning_rate: Adam's initial learning rate, which falls to zero.
+        worst_weight: The weight in the loss of the worst periods, relative to the typical one.
+        arias_weight: The weight of keeping the build-up of Arias intensity.
+        smoothness_weight: The weight of keeping each gain constant in time.
+        peak_weight: The weight of reaching the target's peak acceleration without the limiter.
     """
 
     shortest: float | None = None
@@ -43,10 +43,11 @@ class Settings:
     peak_weight: float = 0.05
 
     def span(self, record: Record, target: Target) -> tuple[float, float]:
-        """The shortest and the longest period to match."""
+        """Return the shortest and the longest period to match."""
         return self.shortest or max(2 * record.dt, target.periods[0]), self.longest
 
     def check(self, record: Record, target: Target) -> None:
+        """Refuse settings that are not positive, or periods that the record cannot hold."""
         for name, value in vars(self).items():
             unset = value is None or (value == 0 and name.endswith("weight"))
             if not (unset or 0 < value < math.inf):

@@ -16,6 +16,7 @@ _HEADINGS = "record", "from", "median misfit", "maximum", "peak", "Arias", "seco
 
 
 def _cells(record: Record, target: Target, settings: Settings) -> list[str]:
+    """Match a record, and return its cells under the `_HEADINGS`."""
     start = time.perf_counter()
     matched = match(record, target, settings)
     seconds = time.perf_counter() - start

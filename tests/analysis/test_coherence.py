@@ -7,10 +7,10 @@ from scipy import ndimage
 
 from benchmarks import device
 from torchcwt import Coherence, Morlet, Synchrosqueezing
-from torchcwt._analysis import blocks, coherence
-from torchcwt._analysis.grid import grid_of
+from torchcwt._analysis import chunks, coherence
+from torchcwt._analysis.row_table import row_table
 
-from ..helpers import BAND, BOTH, BOUNDARIES, SMALL, error, randn, shake
+from ..helpers import BAND, BOTH, BOUNDARIES, SMALL, error, randn, shake, short_signals
 
 
 @pytest.mark.parametrize(("boundary", "mode"), [("periodic", "wrap"), ("zero", "constant")])
@@ -31,9 +31,9 @@ def test_against_its_definition(reference, boundary, mode, box):
 
 def test_the_envelope_is_the_wavelets_own():
     layer = Coherence(Morlet(10), frequencies=[0.1, 0.01], shapes=[10, 20])
-    assert error(grid_of(layer).deviation, layer.scales) < 1e-6
+    assert error(row_table(layer).deviation, layer.scales) < 1e-6
     layer = Coherence("paul", frequencies=[0.1])  # |psi|^2 = (1 + t^2)^-5 has the variance 1 / 7.
-    assert error(grid_of(layer).deviation, layer.scales * (2 / 7) ** 0.5) < 1e-6
+    assert error(row_table(layer).deviation, layer.scales * (2 / 7) ** 0.5) < 1e-6
 
 
 @pytest.mark.parametrize("wavelet", ["morlet", "morse", "paul", "bump"])
@@ -71,8 +71,8 @@ def test_norms_units_order_and_blocks_change_nothing(monkeypatch):
     other = Coherence(frequencies=layer.frequencies[shuffled])
     assert error(other(x, y), expected[:, shuffled]) < 1e-10
     assert error(layer(1e-25 * x.float(), 1e25 * y.float()), expected) < 1e-5
-    monkeypatch.setattr(coherence, "block_size", lambda *_: 7)
-    monkeypatch.setattr(blocks, "_SIGNALS", 1)
+    monkeypatch.setattr(coherence, "chunk_size", lambda *_: 7)
+    monkeypatch.setattr(chunks, "_MAX_COEFFICIENTS", 1)
     assert error(layer(x.detach(), y), expected) < 1e-12
     assert error(torch.autograd.grad(layer(x, y).real.sum(), x)[0], gradient) < 1e-10
 
@@ -88,6 +88,7 @@ def test_gradients():
     assert torch.autograd.gradcheck(call, (x, y, *values), fast_mode=True)
 
 
+@short_signals
 def test_it_is_a_layer_like_the_others():
     layer, (x, y) = Coherence(octaves=1, **BAND), torch.randn(2, 2, 100)
     assert "octaves=1" in repr(layer)

@@ -35,8 +35,11 @@ def vowel(length=3000, pitch=120):
     ids=repr,
 )
 def test_the_magnitudes_come_back(layer, limit):
-    layer, x = shake(layer, 0.02), vowel()
-    assert decibels(layer, x) < min(limit, decibels(layer, x, 0) - 5)
+    """L-BFGS amplifies rounding, so one signal's error moves by decibels between processors."""
+    layer, signals = shake(layer, 0.02), [vowel() for _ in range(5)]
+    first, last = (np.median([decibels(layer, x, steps) for x in signals]) for steps in (0, 32))
+    assert last < limit
+    assert last < first - 5
     assert all(parameter.grad is None for parameter in layer.parameters())
 
 
@@ -44,7 +47,7 @@ def test_the_first_guess_is_near_and_joins_its_blocks(monkeypatch):
     layer, x = CWT(**ROWS), vowel().double()
     whole = from_magnitude(layer, layer(x).abs(), iterations=0)
     assert decibels(layer, x, 0) < -16
-    monkeypatch.setattr(phase_gradient, "_CELLS", 2**17)
+    monkeypatch.setattr(phase_gradient, "_CHUNK_VALUES", 2**17)
     assert error(from_magnitude(layer, layer(x).abs(), iterations=0), whole) < 1e-9
 
 

@@ -6,10 +6,10 @@ import pytest
 import torch
 from scipy import integrate
 
-from torchcwt import CWT, Morse, Synchrosqueezing
-from torchcwt._analysis import blocks, reassign
+from torchcwt import CWT, CWTWarning, Morse, Synchrosqueezing
+from torchcwt._analysis import chunks, reassign
 
-from ..helpers import BAND, BOTH, SMALL, error, randn, shake, worst
+from ..helpers import BAND, BOTH, SMALL, error, randn, shake, short_signals, worst
 
 ANALYTIC = "morlet", "morse", "paul", "bump"
 TRIAL = {"f_min": 10, "f_max": 320, "n_scales": 161}
@@ -31,6 +31,7 @@ def tone(frequency, length=1000):
     return torch.cos(2 * torch.pi * frequency * torch.arange(length).double() + 1)
 
 
+@short_signals
 @pytest.mark.parametrize("order", [1, 2])
 @pytest.mark.parametrize("wavelet", ANALYTIC)
 @pytest.mark.parametrize("boundary", ["symmetric", "reflect", "periodic", "zero", "edge"])
@@ -93,8 +94,8 @@ def test_blocks_change_nothing(monkeypatch, order):
     layer, x = Synchrosqueezing(order=order, **BAND), randn(3, 2, 161).requires_grad_()
     expected = layer(x)
     gradient = torch.autograd.grad(expected.abs().square().sum(), x)[0]
-    monkeypatch.setattr(reassign, "block_size", lambda *_: 16)
-    monkeypatch.setattr(blocks, "_SIGNALS", 20_000)
+    monkeypatch.setattr(reassign, "chunk_size", lambda *_: 16)
+    monkeypatch.setattr(chunks, "_MAX_COEFFICIENTS", 20_000)
     assert error(layer(x.detach()), expected) < 1e-10
     assert error(torch.autograd.grad(layer(x).abs().square().sum(), x)[0], gradient) < 1e-8
 
@@ -176,7 +177,8 @@ def test_odd_grids_and_batches():
     layer(x[:0].requires_grad_()).abs().sum().backward()
     assert layer.modes(empty, layer.ridges(empty)).shape == (0, 1, 200)
     assert layer(torch.arange(50)).dtype == torch.complex64
-    spoilt = Synchrosqueezing()(torch.tensor([[1, torch.nan, 2], [1, torch.inf, 2], [1, 2, 3]]))
+    with pytest.warns(CWTWarning, match=r"x\[0, 1\] is nan"):
+        spoilt = Synchrosqueezing()(torch.tensor([[1, torch.nan, 2], [1, torch.inf, 2], [1, 2, 3]]))
     assert spoilt.isfinite().all(-1).all(-1).tolist() == [False, False, True]
 
 
@@ -193,6 +195,7 @@ def test_it_is_a_layer_like_the_others():
         layer.order = 1
 
 
+@short_signals
 def test_errors():
     layer = Synchrosqueezing(**BAND)
     s = layer(randn(100))

@@ -3,7 +3,7 @@ import torch
 
 from torchcwt import CWT, ICWT, Morlet, Paul, Scalogram
 
-from ..helpers import BOTH, FAMILIES, error, randn, shake, tolerance, worst
+from ..helpers import BOTH, FAMILIES, error, randn, shake, short_signals, tolerance, worst
 
 ROWS = {"f_min": 0.02, "f_max": 0.12, "n_scales": 16}
 
@@ -67,6 +67,7 @@ def test_delays_say_how_late_a_burst_appears(name):
         assert float((power * t).sum() / power.sum()) == pytest.approx(float(delay), rel=0.02)
 
 
+@short_signals
 @pytest.mark.parametrize("name", FAMILIES)
 @pytest.mark.parametrize("boundary", ["zero", "full", pytest.param("edge", marks=pytest.mark.slow)])
 def test_the_inverse_stays_exact(hard_signals, name, boundary):
@@ -77,6 +78,7 @@ def test_the_inverse_stays_exact(hard_signals, name, boundary):
             assert worst(ICWT(layer)(layer(x)), x) < tolerance(dtype, boundary != "full")
 
 
+@short_signals
 def test_the_first_round_trip_of_a_learned_layer_has_a_gradient():
     layer = CWT(causal=True, learn=BOTH, boundary="full", **ROWS)
     ICWT(layer)(layer(randn(50)) ** 2).sum().backward()

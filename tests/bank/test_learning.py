@@ -19,6 +19,7 @@ from ..helpers import (
     plain,
     randn,
     shake,
+    short_signals,
     tolerance,
     worst,
 )
@@ -51,6 +52,7 @@ def check_parameters(model, x, second=False):
     assert all(value.grad.abs().max() > 0 for value in values)
 
 
+@short_signals
 @pytest.mark.parametrize("name", SHAPED)
 @pytest.mark.parametrize("norm", ["amplitude", "energy", 0.5])
 def test_an_untrained_layer_is_the_fixed_one(name, norm):
@@ -60,6 +62,7 @@ def test_an_untrained_layer_is_the_fixed_one(name, norm):
     assert learned.frame_bounds(300) == pytest.approx(fixed.frame_bounds(300))
 
 
+@short_signals
 @pytest.mark.parametrize("name", SHAPED)
 @pytest.mark.parametrize("norm", ["amplitude", "energy"])
 def test_a_trained_row_is_the_fixed_row_of_its_frequency_and_shape(name, norm):
@@ -71,6 +74,7 @@ def test_a_trained_row_is_the_fixed_row_of_its_frequency_and_shape(name, norm):
         assert error(row, expected) < (1e-12 if norm == "amplitude" else 1e-4)
 
 
+@short_signals
 @pytest.mark.parametrize("name", SHAPED)
 @pytest.mark.parametrize("boundary", ["periodic", "symmetric", "zero"])
 def test_gradcheck_through_the_pair(name, boundary):
@@ -78,6 +82,7 @@ def test_gradcheck_through_the_pair(name, boundary):
     check_parameters(Edited(cwt), randn(1, 24), second=name == "morlet")
 
 
+@short_signals
 @pytest.mark.parametrize(
     "build",
     [

@@ -6,7 +6,7 @@ import torch
 from scipy import signal
 
 from torchcwt import CWT, VR
-from torchcwt._bank.profile import profile_of
+from torchcwt._bank.wavelet_properties import properties_of
 
 from ..helpers import FAMILIES, error, randn, worst
 
@@ -55,7 +55,7 @@ def test_compensation_rows_are_equations_12_and_19(reference, name):
 def test_a_dense_frame_is_tight_so_the_admissibility_constant_is_right(reference, name):
     cwt = CWT(FAMILIES[name], f_min=0.001, f_max=0.02, n_scales=1500, boundary="periodic")
     assert cwt.frame_bounds(1001) == pytest.approx((1, 1), abs=2e-4)
-    assert profile_of(FAMILIES[name]).width * abs(
+    assert properties_of(FAMILIES[name]).log_bandwidth * abs(
         reference.spectrum(name, reference.peak(name))
     ) ** 2 == pytest.approx(reference.squared_integral(name, 0, np.inf), rel=1e-9)
 

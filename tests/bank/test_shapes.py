@@ -23,7 +23,7 @@ def test_each_row_is_that_of_its_own_wavelet(name, norm):
     options = {"norm": norm, "compensate": False}
     layer = CWT(wavelet, frequencies=frequencies, shapes=shapes, **options)
     alone = [
-        CWT(wavelet._reshaped(shape), frequencies=[frequency], **options)(x)
+        CWT(wavelet._with_shape(shape), frequencies=[frequency], **options)(x)
         for frequency, shape in zip(frequencies, shapes, strict=True)
     ]
     assert layer.shapes.tolist() == shapes.tolist()

@@ -4,7 +4,7 @@ from torch.autograd import gradcheck, gradgradcheck
 
 from torchcwt import CWT, ICWT, MultirateCWT, Scalogram
 
-from ..helpers import BAND, BOUNDARIES, FAMILIES, SMALL, error, randn
+from ..helpers import BAND, BOUNDARIES, FAMILIES, SMALL, error, randn, short_signals
 
 
 def check(function, x):
@@ -13,6 +13,7 @@ def check(function, x):
     assert gradgradcheck(function, x, fast_mode=True, check_fwd_over_rev=True)
 
 
+@short_signals
 @pytest.mark.parametrize("name", ["morlet", "dog1", "vr"])
 @pytest.mark.parametrize("boundary", BOUNDARIES)
 def test_both_layers_to_second_order(name, boundary):
@@ -22,6 +23,7 @@ def test_both_layers_to_second_order(name, boundary):
     check(lambda c: icwt(c) ** 2, cwt(x))
 
 
+@short_signals
 @pytest.mark.parametrize(
     "layer",
     [
@@ -38,6 +40,7 @@ def test_the_other_forms(layer):
     check(layer, randn(2, 41))
 
 
+@short_signals
 def test_complex_input():
     cwt = CWT(negative_scales=True, **SMALL)
     x = torch.randn(9, dtype=torch.complex128)
@@ -45,6 +48,7 @@ def test_complex_input():
     check(ICWT(cwt), cwt(x))
 
 
+@short_signals
 def test_the_multirate_inverse():
     layer = MultirateCWT(f_min=0.05, f_max=0.2, n_scales=5)
     bands = [band.requires_grad_() for band in layer(randn(40))]

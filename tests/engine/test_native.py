@@ -21,15 +21,16 @@ from ..helpers import (
     BOTH,
     BOUNDARIES,
     FAMILIES,
+    band_plans,
     error,
-    groups_of,
     randn,
     shake,
+    short_signals,
     value_and_gradients,
 )
 
 KERNELS = kernel.available()
-needs_kernel = pytest.mark.skipif(kernel.CHOSEN is None, reason="needs the kernel")
+needs_kernel = pytest.mark.skipif(kernel.SELECTED is None, reason="needs the kernel")
 
 
 @pytest.fixture
@@ -60,6 +61,7 @@ def random_layer(rng, form):
     ][form % 7]()
 
 
+@short_signals
 @pytest.mark.skipif(not KERNELS, reason="needs the kernel")
 @pytest.mark.parametrize("seed", range(56))
 def test_values_and_gradients_are_those_of_torch(monkeypatch, threads, seed):
@@ -71,10 +73,10 @@ def test_values_and_gradients_are_those_of_torch(monkeypatch, threads, seed):
     )
     length = -(-length // 240) * 240 if seed % 3 == 0 else length
     x = [randn(batch, length), randn(length, batch).T, randn(batch, 2 * length)[:, ::2]][seed % 3]
-    monkeypatch.setattr(kernel, "CHOSEN", None)
+    monkeypatch.setattr(kernel, "SELECTED", None)
     expected = value_and_gradients(layer, x)
     for build in KERNELS.values():
-        monkeypatch.setattr(kernel, "CHOSEN", build)
+        monkeypatch.setattr(kernel, "SELECTED", build)
         threads(int(rng.integers(1, 6)))
         for dtype, limits in (torch.float64, (1e-13, 1e-11)), (torch.float32, (2e-6, 1e-4)):
             got = value_and_gradients(copy.deepcopy(layer), x.to(dtype))
@@ -88,21 +90,22 @@ def test_values_and_gradients_are_those_of_torch(monkeypatch, threads, seed):
 def test_each_radix_against_the_fft(monkeypatch, size):
     x = randn(size)
     for build in KERNELS.values():
-        monkeypatch.setattr(kernel, "CHOSEN", build)
+        monkeypatch.setattr(kernel, "SELECTED", build)
         cwt = CWT(frequencies=[0.45], boundary="periodic")
         assert error(cwt(x), torch.fft.ifft(torch.fft.fft(x) * cwt.filters(size))) < 2e-15
 
 
+@short_signals
 @needs_kernel
 @pytest.mark.parametrize("length", [16, 45, 48, 240, 1024])
 @pytest.mark.parametrize("wavelet", ["morlet", "ricker"])
 def test_a_mirrored_signal_takes_ffts_of_its_own_length(monkeypatch, wavelet, length):
     layer, x = shake(CWT(wavelet, f_min=0.1, f_max=0.45, learn="scales").double()), randn(2, length)
-    assert length % 16 or any(group.mirrored for group in groups_of(CWT(wavelet), x))
-    monkeypatch.setattr(kernel, "CHOSEN", None)
+    assert length % 16 or any(band.mirrored for band in band_plans(CWT(wavelet), x))
+    monkeypatch.setattr(kernel, "SELECTED", None)
     expected = value_and_gradients(layer, x)
     for build in KERNELS.values():
-        monkeypatch.setattr(kernel, "CHOSEN", build)
+        monkeypatch.setattr(kernel, "SELECTED", build)
         assert max(map(error, value_and_gradients(copy.deepcopy(layer), x), expected)) < 1e-12
 
 
@@ -125,7 +128,9 @@ def test_several_python_threads_share_a_layer(threads):
 
 @needs_kernel
 @pytest.mark.skipif("fork" not in multiprocessing.get_all_start_methods(), reason="needs fork")
-@pytest.mark.filterwarnings("ignore")
+@pytest.mark.filterwarnings(
+    "ignore:This process .* is multi-threaded", "ignore:This DataLoader will create 2 worker"
+)
 def test_forked_workers(threads):
     threads(2)
     layer, x = Scalogram(hop_length=64), torch.randn(4, 20_000)
@@ -162,8 +167,8 @@ def test_a_wrong_size_is_an_exception(name, form, backward):
         "interpolated": (24, 4, randn(8)),
         "pooled": (5, 4, randn(8)),
     }[form]
-    group = 0, 0, 0, 2, 0, 16, 32, 24, columns, 1, 32, step, form == "mirrored"
-    plan = 0, pooled, 1, ((-3, 64, 20, 2),), ((2, 2 * columns),), ((group, weights),)
+    band = 0, 0, 0, 2, 0, 16, 32, 24, columns, 1, 32, step, form == "mirrored"
+    plan = 0, pooled, 1, ((-3, 64, 20, 2),), ((2, 2 * columns),), ((band, weights),)
     x, filters = torch.ones(3, 40), torch.ones(2, 32) + 0j
     output = torch.ones(3, 2, 2 * columns) + (0 if pooled else 0j)
     gradients = (x.clone(), (filters.clone(),)) if backward else (None, ())
@@ -199,11 +204,11 @@ def test_the_environment_forces_torch():
 
 
 def test_choosing_a_backend():
-    assert kernel._choose("") == next(iter(KERNELS.values()), None)
-    assert all(kernel._choose(name) == build for name, build in KERNELS.items())
-    assert torchcwt.backend() == (f"native {kernel.CHOSEN.name}" if kernel.CHOSEN else "torch")
+    assert kernel._select("") == next(iter(KERNELS.values()), None)
+    assert all(kernel._select(name) == build for name, build in KERNELS.items())
+    assert torchcwt.backend() == (f"native {kernel.SELECTED.name}" if kernel.SELECTED else "torch")
     with pytest.raises(ValueError, match=r"TORCHCWT_BACKEND='cuda' is not.*one of: torch"):
-        kernel._choose("cuda")
+        kernel._select("cuda")
 
 
 def test_a_large_output_is_an_ordinary_tensor(backend):

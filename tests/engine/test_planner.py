@@ -14,28 +14,29 @@ from torchcwt._engine.torch_backend.costs import TorchCosts
 from ..helpers import (
     BOUNDARIES,
     FAMILIES,
+    band_plans,
     error,
-    groups_of,
     plain,
     randn,
+    short_signals,
     value_and_gradients,
     worst,
 )
 
 STRATEGIES = {
-    "whole period": lambda group: group.segments.start == 0 and group.points,
-    "segments": lambda group: group.segments.number > 1,
-    "padded": lambda group: group.segments.number == 1 and group.segments.start < 0,
-    "interpolated": lambda group: group.factor > 1,
-    "interpolated segments": lambda group: group.factor > 1 and group.segments.number > 1,
-    "chirp": lambda group: not group.points,
-    "cropped": lambda group: group.cropped,
+    "whole period": lambda plan: plan.blocks.start == 0 and not plan.is_chirp_z,
+    "overlap-save": lambda plan: plan.blocks.n_blocks > 1,
+    "padded": lambda plan: plan.blocks.n_blocks == 1 and plan.blocks.start < 0,
+    "interpolated": lambda plan: plan.is_interpolated,
+    "interpolated blocks": lambda plan: plan.is_interpolated and plan.blocks.n_blocks > 1,
+    "chirp": lambda plan: plan.is_chirp_z,
+    "cropped": lambda plan: plan.cropped,
 }
 
 
 def forget_plans():
     planner._search.cache_clear()
-    planner._lay_out.cache_clear()
+    planner._plan_and_merge.cache_clear()
 
 
 @pytest.fixture
@@ -45,8 +46,8 @@ def prefer(monkeypatch):
     def install(strategy):
         for model in TorchCosts, NativeCosts:
 
-            def price(self, group, *rest, usual=model.nanoseconds):
-                return usual(self, group, *rest) * (1e-6 if STRATEGIES[strategy](group) else 1)
+            def price(self, plan, *rest, usual=model.nanoseconds):
+                return usual(self, plan, *rest) * (1e-6 if STRATEGIES[strategy](plan) else 1)
 
             monkeypatch.setattr(model, "nanoseconds", price)
         forget_plans()
@@ -55,30 +56,32 @@ def prefer(monkeypatch):
     forget_plans()
 
 
+@short_signals
 @pytest.mark.parametrize("strategy", STRATEGIES)
 @pytest.mark.parametrize("name", ["morlet", "ricker"])
 @pytest.mark.parametrize("hop", [1, 3])
 def test_each_strategy(backend, prefer, monkeypatch, strategy, name, hop):
-    monkeypatch.setattr(torch_plan, "_THREAD_BYTES", 2**16)
+    monkeypatch.setattr(torch_plan, "_CPU_CHUNK_BYTES", 2**16)
     x = randn(3, 100 if strategy == "cropped" else 5003)
     layer = CWT(name, f_min=0.002, f_max=0.4, n_scales=16, boundary="zero", hop_length=hop)
     expected = value_and_gradients(plain(layer), x)
     prefer(strategy)
     assert max(map(error, value_and_gradients(layer, x.float()), expected)) < 1e-6
     assert max(map(error, value_and_gradients(layer, x), expected)) < 1e-13
-    chosen = groups_of(layer, x.float())
+    chosen = band_plans(layer, x.float())
     assert any(map(STRATEGIES[strategy], chosen)) or (strategy, hop) == ("whole period", 3)
 
 
 def test_similar_lengths_share_the_filters_of_their_short_rows(backend):
     layer = Scalogram(hop_length=32, f_min=0.01, f_max=0.2)
     layer(torch.randn(10_007))
-    known = layer._operator.analysis._groups.nbytes
+    known = layer._operator.plans._band_cache.nbytes
     x = randn(10_103)
     assert error(layer(x.float()), plain(layer)(x)) < 2e-6
-    assert layer._operator.analysis._groups.nbytes == known > 0
+    assert layer._operator.plans._band_cache.nbytes == known > 0
 
 
+@short_signals
 @pytest.mark.parametrize("seed", range(60))
 def test_random_layers(backend, seed):
     rng = np.random.default_rng(seed)
@@ -103,6 +106,7 @@ def test_random_layers(backend, seed):
     assert max(map(error, value_and_gradients(layer, x.float()), expected)) < 2e-6
 
 
+@short_signals
 @pytest.mark.parametrize("name", FAMILIES)
 @pytest.mark.parametrize("boundary", BOUNDARIES)
 def test_a_hop_is_slicing(name, boundary):
@@ -117,7 +121,7 @@ def test_a_hop_is_slicing(name, boundary):
 
 
 def test_reduced_forms_never_hold_the_full_rate(monkeypatch):
-    monkeypatch.setattr(kernel, "CHOSEN", None)
+    monkeypatch.setattr(kernel, "SELECTED", None)
     x, options, points = torch.randn(16_001), {"f_min": 0.003, "f_max": 0.1, "n_scales": 64}, []
     ifft = torch.fft.ifft
     layers = (
@@ -159,6 +163,6 @@ def test_a_lower_matmul_precision_does_not_reach_the_transform():
 
 @pytest.mark.parametrize("options", [{}, {"oversample": 2}, {"hop_length": 3}])
 @pytest.mark.parametrize("top", [0.1, 0.29, 0.31, 0.4])
-def test_the_residual_row_is_cut_into_segments_only_where_that_is_exact(backend, options, top):
+def test_the_residual_row_is_cut_into_blocks_only_where_that_is_exact(backend, options, top):
     layer, x = CWT(frequencies=[top], **options), randn(8, 20_011)
     assert worst(layer(x.float())[:, 0], layer(x)[:, 0]) < 1e-6

@@ -21,7 +21,6 @@ from examples.digits.model import DigitClassifier
 
 ROOT = Path(__file__).parents[2]
 CLASSES = {"digits": (DigitClassifier, SpokenDigits), "denoise": (Denoiser, NoisyECG)}
-pytestmark = pytest.mark.filterwarnings("ignore")
 
 
 @pytest.fixture

@@ -30,7 +30,7 @@ def test_which_layers_have_which():
         assert not [key for key in layer.state_dict() if "filter" in key]
 
 
-@pytest.mark.parametrize(("name", "rows"), zip(NAMES, [[0], range(1, 58), [58]], strict=True))
+@pytest.mark.parametrize(("name", "rows"), [*zip(NAMES, [[0], range(1, 58), [58]], strict=True)])
 def test_the_forward_pass_uses_them(name, rows):
     cwt, x = CWT(signal_length=100), torch.randn(30, 100)
     expected = cwt(x)
@@ -53,7 +53,7 @@ def test_they_move_and_no_cast_rounds_them():
 
 
 def test_they_are_built_at_once_and_never_evicted(monkeypatch):
-    monkeypatch.setattr(_cache, "MOST_BYTES", 0)
+    monkeypatch.setattr(_cache, "MAX_BYTES", 0)
     cwt = CWT(signal_length=500, **BAND)
     icwt, addresses = ICWT(cwt), [b.data_ptr() for b in cwt.buffers()]
     for length in range(20, 60):

@@ -13,7 +13,7 @@ from torchcwt._bank import bank
 from torchcwt._engine.native import kernel
 from torchcwt._engine.torch_backend import costs, plan
 
-from ..helpers import BAND, BOTH, SMALL, error, shake
+from ..helpers import BAND, BOTH, SMALL, error, shake, short_signals
 
 
 @pytest.mark.slow
@@ -41,16 +41,18 @@ class Squash(nn.Module):
 
 
 @pytest.mark.parametrize("learn", [(), BOTH])
-def test_the_groups_of_a_gpu_give_the_numbers_of_the_cpu(monkeypatch, learn):
-    monkeypatch.setattr(kernel, "CHOSEN", None)
+def test_the_plans_of_a_gpu_give_the_numbers_of_the_cpu(monkeypatch, learn):
+    monkeypatch.setattr(kernel, "SELECTED", None)
     cwt = shake(CWT(learn=learn, **BAND))
     x, results = torch.randn(3, 30_000, requires_grad=True), []
     # A smooth edit: at a threshold, rounding would decide whether a coefficient has a gradient.
     models = nn.Sequential(cwt, Squash(), ICWT(cwt)), Scalogram(hop_length=50)
     for model in *models, *copy.deepcopy(models):
         if len(results) == 2:
-            monkeypatch.setattr(costs.TorchCosts, "of", lambda _: costs.TorchCosts(5e6, True, 0))
-            monkeypatch.setattr(plan, "_THREAD_BYTES", plan._DEVICE_BYTES)
+            monkeypatch.setattr(
+                costs.TorchCosts, "for_target", lambda _: costs.TorchCosts(5e6, True, 0)
+            )
+            monkeypatch.setattr(plan, "_CPU_CHUNK_BYTES", plan._DEVICE_CHUNK_BYTES)
         y = model(x)
         results.append((y, *torch.autograd.grad(y.square().sum(), [x, *model.parameters()])))
     for cpu, gpu in zip(results[:2], results[2:], strict=True):
@@ -75,6 +77,7 @@ class WithoutFloat64(device.Counter):
         return self.content.view(result.shape) if self.waits > waits else result
 
 
+@short_signals
 @pytest.mark.parametrize(
     "options",
     [
@@ -85,7 +88,7 @@ class WithoutFloat64(device.Counter):
     ],
     ids=str,
 )
-def test_a_device_without_float64_inverts_delicate_frames_on_the_cpu(monkeypatch, options):
+def test_a_device_without_float64_inverts_ill_conditioned_frames_on_the_cpu(monkeypatch, options):
     monkeypatch.setattr(bank, "WITHOUT_FLOAT64", {"meta"})
     cwt, x = CWT(**options), torch.randn(1, 300)
     with torch.no_grad(), WithoutFloat64(cwt(x)) as mode:
@@ -147,7 +150,7 @@ def test_a_replica_is_the_layer(options):
 
 
 def test_devices_do_not_evict_one_anothers_plans(monkeypatch):
-    monkeypatch.setattr(_cache, "MOST_BYTES", 0)
+    monkeypatch.setattr(_cache, "MAX_BYTES", 0)
     cache, built = _cache.Cache(), []
     for _ in range(2):
         for index in range(8):

@@ -6,6 +6,8 @@ import torch
 
 from torchcwt import CWT, DOG, ICWT, VR, Bump, Morlet, MultirateCWT, Scalogram, Wavelet, functional
 
+from ..helpers import short_signals
+
 
 class Gaussian(Wavelet):
     def spectrum(self, omega):
@@ -106,6 +108,7 @@ def test_bad_types(call, message):
         call()
 
 
+@short_signals
 def test_a_very_low_row_costs_nothing_without_padding():
     cwt, x = CWT(f_min=1e-12), torch.randn(50)
     torch.testing.assert_close(ICWT(cwt)(cwt(x)), x)

@@ -17,11 +17,12 @@ from torchcwt import (
 )
 from torchcwt.functional import cwt
 
-from ..helpers import BAND, BOTH, BOUNDARIES, SMALL, error, randn, worst
+from ..helpers import BAND, BOTH, BOUNDARIES, SMALL, error, randn, short_signals, worst
 
 LAYERS = [CWT(**BAND), CWT("vr", hop_length=3, **SMALL), Scalogram(hop_length=16, **BAND)]
 
 
+@short_signals
 @pytest.mark.parametrize("layer", LAYERS, ids=repr)
 @pytest.mark.parametrize(
     "dtype",
@@ -70,6 +71,7 @@ def test_empty_batches(boundary, lead):
     assert Scalogram(hop_length=4, **options)(x).shape[:-1] == (*lead, 5)
 
 
+@short_signals
 def test_numpy_scalars_as_options():
     plain = Scalogram(
         Morlet(8), sample_rate=100, f_min=2, n_scales=5, hop_length=4, norm=0.5, log=True
@@ -89,6 +91,7 @@ def test_numpy_scalars_as_options():
     assert torch.equal(numpy(x), plain(x))
 
 
+@pytest.mark.filterwarnings("ignore:x is so small", "ignore:every coefficient is below")
 @pytest.mark.parametrize("size", [0, 1e-42, 1e-38, 1e-20])
 def test_silence_and_denormals_have_finite_gradients(size):
     layer = CWT(learn=BOTH, boundary="zero", **SMALL)

@@ -5,9 +5,20 @@ import torch
 from matplotlib.figure import Figure
 
 from torchcwt import CWT, ICWT, MultirateCWT, Scalogram, ScalogramLoss, plot
-from torchcwt._operator.padded import PaddedBatches
+from torchcwt._forward.length_buckets import LengthBuckets
 
-from ..helpers import BAND, BOTH, BOUNDARIES, SMALL, error, randn, shake, value_and_gradients, worst
+from ..helpers import (
+    BAND,
+    BOTH,
+    BOUNDARIES,
+    SMALL,
+    error,
+    randn,
+    shake,
+    short_signals,
+    value_and_gradients,
+    worst,
+)
 
 LENGTHS = [700, 1, 333, 333, 1000]
 
@@ -47,8 +58,8 @@ def test_each_signal_gets_what_it_would_alone(boundary):
 @pytest.mark.parametrize("boundary", BOUNDARIES)
 @pytest.mark.parametrize("options", [{}, {"learn": BOTH, "f_max": 0.2}, {"compensate": True}])
 def test_a_scalogram_takes_the_batch_in_one_call(monkeypatch, boundary, options):
-    calls, windows = [], PaddedBatches.windows
-    monkeypatch.setattr(PaddedBatches, "windows", lambda *args: calls.append(1) or windows(*args))
+    calls, extend = [], LengthBuckets.extend_each
+    monkeypatch.setattr(LengthBuckets, "extend_each", lambda *a: calls.append(1) or extend(*a))
     layer = shake(Scalogram(hop_length=32, boundary=boundary, f_min=0.02, **options), 0.01)
     lengths = [700, 90, 333, 1000]
     assert_alone(layer, padded(torch.float32, lengths), 1e-5, lengths)
@@ -74,9 +85,9 @@ def test_the_other_scalograms(layer, dtype):
 @pytest.mark.parametrize("options", [{}, {"learn": BOTH, "f_max": 0.2}, {"compensate": True}])
 def test_similar_lengths_share_a_plan(backend, boundary, options):
     layer = Scalogram(hop_length=32, boundary=boundary, **{**BAND, **options})
-    lengths, analysis = (2049, 2100, 2303), layer._operator.analysis
-    requests = {analysis.request(torch.ones(1), n, [*layer.parameters()]) for n in lengths}
-    assert len(requests) == 1
+    lengths, plans, parameters = (2049, 2100, 2303), layer._operator.plans, [*layer.parameters()]
+    keys = {plans.key(torch.ones(1), n, parameters) for n in lengths}
+    assert keys == {plans.key(torch.ones(1), 2200, parameters, padded_batch=True)}
     for length in lengths:
         x = randn(2, length) + 3 + torch.arange(length) % 2
         got, expected = value_and_gradients(layer, x.float()), value_and_gradients(layer, x)
@@ -109,6 +120,7 @@ def test_bad_lengths():
     assert CWT()(x[:0], []).shape == (0, 59, 50)
 
 
+@short_signals
 @pytest.mark.parametrize("boundary", ["symmetric", "full"])
 @pytest.mark.parametrize("length", [1, 100, 224, 1000, 2240, 5003])
 def test_that_many_frames_at_any_length(boundary, length):

@@ -10,8 +10,6 @@ from torch.utils.data import DataLoader
 from ..helpers import error
 from . import ddp_run
 
-pytestmark = pytest.mark.filterwarnings("ignore")
-
 
 def gradients(ranks):
     model = ddp_run.Model()
@@ -19,6 +17,7 @@ def gradients(ranks):
     return [parameter.grad for parameter in model.parameters()]
 
 
+@pytest.mark.filterwarnings("ignore:You defined a `validation_step` but have no `val_dataloader`")
 @pytest.mark.parametrize("precision", ["32-true", "bf16-mixed", "bf16-true", "64-true"])
 def test_validate_then_fit_loses_no_precision(monkeypatch, precision):
     fixed, expected = ddp_run.signals(0), gradients([0])

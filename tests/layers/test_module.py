@@ -14,7 +14,7 @@ from torch import nn
 import torchcwt
 from torchcwt import CWT, ICWT, MultirateCWT, Scalogram, ScalogramLoss, Shrinkage, _cache
 
-from ..helpers import BAND, BOTH, BOUNDARIES, SMALL, error, randn, shake
+from ..helpers import BAND, BOTH, BOUNDARIES, SMALL, error, randn, shake, short_signals
 from ..released import cases
 
 
@@ -148,11 +148,11 @@ def test_threads(learn):
 
 
 def test_the_cache_is_bounded_in_bytes(monkeypatch):
-    monkeypatch.setattr(_cache, "MOST_BYTES", 2**20)
+    monkeypatch.setattr(_cache, "MAX_BYTES", 2**20)
     cwt, sizes = CWT(boundary="periodic", **BAND), []
     for length in range(500, 1500, 7):
         cwt(torch.zeros(length))
-        sizes.append(cwt._operator.analysis._filters.nbytes)
+        sizes.append(cwt._operator.plans._by_key.nbytes)
     assert 2**19 < max(sizes) <= 2**20
 
 
@@ -193,6 +193,7 @@ def test_a_later_pickle_is_refused():
         CWT.__new__(CWT).__setstate__({**CWT().__getstate__(), "_pickle_version": 99})
 
 
+@short_signals
 def test_options_that_can_be_assigned_take_effect():
     cwt, x = CWT(**BAND), randn(50)
     icwt = ICWT(cwt)

@@ -4,9 +4,10 @@ import torch
 
 from torchcwt import CWT, ICWT, MultirateCWT
 
-from ..helpers import BOUNDARIES, FAMILIES, error, is_solved, randn, tolerance, worst
+from ..helpers import BOUNDARIES, FAMILIES, error, is_solved, randn, short_signals, tolerance, worst
 
 
+@short_signals
 @pytest.mark.parametrize("name", FAMILIES)
 @pytest.mark.parametrize("boundary", BOUNDARIES)
 def test_round_trip(hard_signals, name, boundary):
@@ -23,6 +24,7 @@ def test_round_trip(hard_signals, name, boundary):
             )
 
 
+@short_signals
 @pytest.mark.parametrize("name", FAMILIES)
 @pytest.mark.parametrize("boundary", ["periodic", "symmetric", "reflect"])
 def test_bands_are_the_transform_at_their_times(name, boundary):
@@ -56,6 +58,7 @@ def test_the_inverse_of_edited_bands_is_that_of_the_full_rate():
     assert error(ICWT(bare)(bare(x), 500), ICWT(cwt)(cwt(x))) < 1e-6
 
 
+@short_signals
 def test_unsorted_rows_and_complex_signals():
     rows = np.random.default_rng(0).permutation(np.geomspace(0.01, 0.3, 30))
     layer, x = MultirateCWT(frequencies=rows, negative_scales=True), torch.randn(2, 200) * (1 + 2j)

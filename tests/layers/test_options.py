@@ -11,7 +11,7 @@ from scipy import signal
 import torchcwt
 from torchcwt import CWT, VR, Morlet, Scalogram
 
-from ..helpers import BAND, BOUNDARIES, FAMILIES, error, randn, worst
+from ..helpers import BAND, BOUNDARIES, FAMILIES, error, randn, short_signals, worst
 
 
 def test_the_log_grid_runs_from_high_to_low():
@@ -22,6 +22,7 @@ def test_the_log_grid_runs_from_high_to_low():
     np.testing.assert_allclose(octaves, 0.4 / 2 ** (np.arange(7) / 2))
 
 
+@short_signals
 def test_explicit_rows_keep_their_order():
     x, order = randn(300), [2, 0, 3, 1]
     sorted_rows = CWT(frequencies=[0.4, 0.1, 0.05, 0.01])
@@ -49,6 +50,7 @@ def test_split_gives_views():
     assert CWT(n_scales=4, compensate=False).split(parts.wavelet).wavelet.shape == (3, 4, 20)
 
 
+@short_signals
 @pytest.mark.parametrize("name", FAMILIES)
 @pytest.mark.parametrize("length", [1, 2, 63, 64])
 def test_filters_are_what_the_periodic_layer_applies(name, length):
@@ -56,6 +58,7 @@ def test_filters_are_what_the_periodic_layer_applies(name, length):
     assert error(cwt(x) + 0j, torch.fft.ifft(torch.fft.fft(x) * cwt.filters(length))) < 1e-14
 
 
+@short_signals
 @pytest.mark.parametrize("name", ["morlet", "dog1", "vr"])
 def test_symmetric_is_periodic_on_the_mirrored_signal(name):
     x, options = randn(101), {"f_min": 0.01, "f_max": 0.5}
@@ -159,6 +162,7 @@ def test_an_option_that_would_have_no_effect_cannot_be_assigned(name, value):
         torchcwt.ScalogramLoss().sample_rate = 2
 
 
+@short_signals
 def test_a_subclass_may_keep_its_own_record_of_the_options():
     class Mine(CWT):
         def __init__(self, wavelet, f_min):

@@ -4,11 +4,10 @@ import pytest
 import torch
 import torch.nn.functional as F
 
-from torchcwt import CWT, Scalogram
+from torchcwt import CWT, CWTWarning, Scalogram
 from torchcwt._engine import planner
-from torchcwt._operator import analysis
 
-from ..helpers import BAND, BOUNDARIES, FAMILIES, error, groups_of, randn, worst
+from ..helpers import BAND, BOUNDARIES, FAMILIES, band_plans, error, randn, short_signals, worst
 
 
 def definition(reference, x, wavelet, hop, boundary, **options):
@@ -26,6 +25,7 @@ def definition(reference, x, wavelet, hop, boundary, **options):
     return reference.pooled(power, hop, first, frames)
 
 
+@short_signals
 @pytest.mark.parametrize("name", FAMILIES)
 @pytest.mark.parametrize("boundary", ["periodic", "symmetric", "zero", "reflect", "edge"])
 def test_frames_are_the_definition(reference, ecg, name, boundary):
@@ -66,10 +66,9 @@ def test_power_and_log():
     x = randn(300)
     power = Scalogram(hop_length=8)(x)
     assert error(Scalogram(hop_length=8, power=1)(x), power.sqrt()) < 1e-14
-    assert (
-        error(Scalogram(hop_length=8, power=3, log=True, eps=0.1)(x), (power**1.5 + 0.1).log())
-        < 1e-14
-    )
+    with pytest.warns(CWTWarning, match="eps=0.1 flattens"):
+        logs = Scalogram(hop_length=8, power=3, log=True, eps=0.1)(x)
+    assert error(logs, (power**1.5 + 0.1).log()) < 1e-14
 
 
 def test_a_click_counts_the_same_wherever_it_falls():
@@ -84,10 +83,9 @@ def test_long_recordings_in_blocks_equal_one_go(backend, monkeypatch, boundary, 
     layer = Scalogram(hop_length=hop, boundary=boundary, f_min=0.01, f_max=0.35, n_scales=4)
     x = torch.randn(300_001, requires_grad=True)
     expected = layer(x)
-    monkeypatch.setattr(analysis, "_LONG", 2**12)
-    monkeypatch.setattr(planner, "_LONG", 2**12)
+    monkeypatch.setattr(planner, "MAX_SINGLE_FFT_LENGTH", 2**12)
     got = (layer := copy.deepcopy(layer))(x)
-    assert all(group.segments.number > 1 for group in groups_of(layer, x[None]))
+    assert all(plan.blocks.n_blocks > 1 for plan in band_plans(layer, x[None]))
     assert worst(got, expected) < 1e-4
     ends = [0, 1, -2, -1]
     torch.testing.assert_close(got[:, ends], expected[:, ends], rtol=1e-3, atol=1e-9)

@@ -4,7 +4,7 @@ import torch
 
 from torchcwt import CWT, ICWT, MultirateCWT, Scalogram
 
-from ..helpers import BAND, BOTH, FAMILIES, SMALL, error, shake
+from ..helpers import BAND, BOTH, FAMILIES, SMALL, error, shake, short_signals
 
 
 def chunks(x, seed=0, sizes=(0, 1, 1, 5, 64, 333, 1000)):
@@ -31,6 +31,7 @@ def test_joined_up_it_is_the_offline_layer(name, boundary, causal):
         assert error(joined(layer.stream(), chunks(x)), layer(x)) < 1e-5
 
 
+@short_signals
 @pytest.mark.parametrize(
     "layer",
     [
@@ -66,6 +67,7 @@ def test_a_stream_piped_into_the_inverse_gives_the_signal_back(name, causal):
     assert error(y, x) < 1e-5
 
 
+@short_signals
 @pytest.mark.parametrize(
     "options",
     [

@@ -1,1 +1,1 @@
-"""Reading the transform: synchrosqueezing, ridges, coherence, noise levels and phase retrieval."""
+"""The analysis tools: synchrosqueezing, ridges, coherence, noise levels and phase retrieval."""

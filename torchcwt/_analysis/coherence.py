@@ -1,35 +1,52 @@
-"""Wavelet coherence."""
+"""Wavelet coherence: the smoothed cross spectrum of two signals over their smoothed powers.
 
+The smoothing follows Torrence and Webster (1999): a Gaussian in time, and a box over the rows.
+"""
+
+from collections.abc import Mapping, Sequence
 from functools import partial
-from typing import Any, Unpack
+from typing import Any, ClassVar
 
 import torch
 from scipy.fft import next_fast_len
 from torch import Tensor
 
 from .. import _checks
-from .._bank.bank import with_float64
-from .._layers import cautions
-from .._layers.options import Options
-from .._modes import eagerly
+from .._bank.bank import device_with_float64
+from .._layers import input_warnings
+from .._layers.cwt import CWT
+from .._layers.options import (
+    BoundaryName,
+    Learn,
+    Norm,
+    Numbers,
+    Shapes,
+    common_options,
+    explain_wrong_keywords,
+    inherit_option_docs,
+)
+from .._modes import without_compile
 from .._wavelets import Wavelet
-from .blocks import block_size, over_blocks, over_signals, unit_peak
-from .grid import Grid, grid_of
-from .layer import PhaseLayer
+from .analytic_layer import UNSUPPORTED_OPTIONS, AnalyticLayer
+from .chunks import chunk_size, map_chunks, map_signals, peak_scale
+from .row_table import RowTable, row_table
 
-_SMOOTHING_NOISE = 1e-14  # Of a row's largest power: what the FFT's rounding spreads over it.
+# Smoothing by FFTs spreads a rounding error of this fraction of a row's largest power over the row.
+_SMOOTHING_ERROR = 1e-14
 
 
-class Coherence(PhaseLayer):
-    """The complex coherency of two signals: (..., T) and (..., T) to (..., J, T).
+@inherit_option_docs(CWT)
+class Coherence(AnalyticLayer):
+    """The complex coherency of two signals, from (..., T) and (..., T) to (..., J, T).
 
-    Its squared size is the coherence, from 0 to 1. Its angle is how far `x` leads `y`. The spectra
-    are smoothed in time by a Gaussian as long as each row's wavelet, and then over the rows.
+    Its squared magnitude is the coherence, from 0 to 1, and its angle is how far `x` leads `y`. The
+    spectra are smoothed in time by a Gaussian as long as each row's wavelet, and then over the
+    rows. The options from `sample_rate` on are those of `CWT`.
 
     Args:
         wavelet: An analytic `Wavelet`, or the name of a built-in one.
-        octaves: The whole width of the box that smooths over the rows.
-        options: Those of `CWT` from `sample_rate` on, except `causal` and `negative_scales`.
+        octaves: The whole width of the average over neighbouring rows. A wider average lowers the
+            coherence that chance gives.
 
     Example:
         >>> layer, t = Coherence(frequencies=[0.05]), torch.arange(1000.0)
@@ -38,17 +55,35 @@ class Coherence(PhaseLayer):
         (1.0, 90)
     """
 
+    _USUAL_VALUES: ClassVar[Mapping[str, Any]] = {"octaves": 0.6}
     octaves: float
 
+    @explain_wrong_keywords(**UNSUPPORTED_OPTIONS)
     def __init__(
-        self, wavelet: Wavelet | str = "morlet", *, octaves: float = 0.6, **options: Unpack[Options]
+        self,
+        wavelet: Wavelet | str = "morlet",
+        *,
+        octaves: float = 0.6,
+        sample_rate: float = 1.0,
+        f_min: float | None = None,
+        f_max: float | None = None,
+        n_scales: int | None = None,
+        voices_per_octave: float | None = None,
+        frequencies: Numbers | None = None,
+        scales: Numbers | None = None,
+        shapes: Shapes | None = None,
+        norm: Norm = "amplitude",
+        boundary: BoundaryName | None = None,
+        learn: Learn | Sequence[Learn] = (),
+        signal_length: int | None = None,
+        check_finite: bool = False,
     ) -> None:
         own = {"octaves": _checks.number("octaves", octaves, 0)}
-        super().__init__(wavelet, False, own, **options)
+        super().__init__(wavelet, common_options(locals()), compensate=False, own_options=own)
 
     def forward(self, x: Tensor, y: Tensor) -> Tensor:
-        """Return the coherency. The leading axes of `x` and `y` broadcast."""
-        a, b = self._real_signal("x", x), self._real_signal("y", y)
+        """Return the coherency (..., J, T) of `x` and `y` (..., T). Leading axes broadcast."""
+        a, b = self._check_real_signal("x", x), self._check_real_signal("y", y)
         shapes = f"x has shape {tuple(a.shape)} and y {tuple(b.shape)}"
         if a.shape[-1] != b.shape[-1]:
             raise ValueError(f"{shapes}; crop or resample them to the same times")
@@ -58,80 +93,101 @@ class Coherence(PhaseLayer):
             raise ValueError(
                 f"{shapes}, which do not broadcast; for all pairs pass x[:, None] and y[None]"
             ) from None
-        if self._first_look(a):
-            cautions.not_finite("y", b)
+        if self._warn_on_first_call(a):
+            input_warnings.warn_if_not_finite("y", b)
         dtype = torch.promote_types(a.dtype, b.dtype)
         signals = [signal.to(dtype).expand(shape) for signal in (a, b)]
-        result = eagerly(over_signals)(self._coherency, signals, 4 * len(self._operator.rows))
+        result = without_compile(map_signals)(
+            self._coherency, signals, 4 * len(self._operator.rows)
+        )
         return result if torch.float64 in (x.dtype, y.dtype) else result.to(torch.complex64)
 
     def _coherency(self, x: Tensor, y: Tensor) -> Tensor:
-        """It smooths in float64, or a loud moment's rounding would bury the quiet ones."""
-        (rows,) = self._operator.transform(
-            torch.cat([x / unit_peak(x), y / unit_peak(y)]), self._state()
-        )
-        home = with_float64(x.device)
-        grid = grid_of(self).like(torch.empty(0, dtype=torch.float64, device=home))
-        count, length = rows.shape[1:]
-        size, periodic = length, self.boundary == "periodic"
+        """Return the coherency (batch, J, T) of `x` and `y` (batch, T).
+
+        The smoothing is in float64. Otherwise the rounding error of a loud moment would be larger
+        than the quiet moments.
+        """
+        both = torch.cat([x / peak_scale(x), y / peak_scale(y)])
+        (rows,) = self._operator.transform(both, self._state())
+        float64 = torch.empty(0, dtype=torch.float64, device=device_with_float64(x.device))
+        table, (n_rows, length) = row_table(self).like(float64), rows.shape[1:]
+        fft_size, periodic = length, self.boundary == "periodic"
         if not periodic:
-            size = next_fast_len(length + min(length, sum(self._operator.bank.reach)), real=True)
+            padding = min(length, sum(self._operator.bank.max_lags))
+            fft_size = next_fast_len(length + padding, real=True)
 
-        step = block_size(rows, 2 * len(x) * size)
-        blocks = zip(
-            rows.split(step, 1), grid.height.split(step), grid.deviation.split(step), strict=True
-        )
-        spectra = over_blocks(partial(_smoothed, size=size, periodic=periodic), blocks, 2, count)
+        step = chunk_size(rows, 2 * len(x) * fft_size)
+        by_row = rows.split(step, 1), table.peak_gain.split(step), table.deviation.split(step)
+        smooth = partial(_smooth_in_time, fft_size=fft_size, periodic=periodic)
+        spectra = map_chunks(smooth, zip(*by_row, strict=True), 2, n_rows)
 
-        box = _box(grid, self.octaves)
-        # Below this, a row holds nothing but the rounding of the transform or of the smoothing.
-        floor = _SMOOTHING_NOISE * (box @ spectra[:2].detach().amax(-1, keepdim=True))
+        box = _box_matrix(table, self.octaves)
+        # Below this floor, a row holds only rounding errors of the transform or of the smoothing.
+        floor = _SMOOTHING_ERROR * (box @ spectra[:2].detach().amax(-1, keepdim=True))
         floor = floor + torch.finfo(x.dtype).eps ** 2 / 64
 
-        def ratio(spectra: Tensor, box: Tensor) -> Tensor:
-            return _ratio(box @ spectra, floor, x.dtype).to(x.device)
+        def finish(spectra: Tensor, box: Tensor) -> Tensor:
+            return _normalise(box @ spectra, floor, x.dtype).to(x.device)
 
-        columns = ((b, box) for b in spectra.split(block_size(rows, 2 * len(x) * count), -1))
-        return over_blocks(ratio, columns, -1, length)
-
-    def _defaults(self) -> dict[str, Any]:
-        return {**super()._defaults(), "octaves": 0.6}
+        by_column = spectra.split(chunk_size(rows, 2 * len(x) * n_rows), -1)
+        return map_chunks(finish, ((chunk, box) for chunk in by_column), -1, length)
 
 
-def _smoothed(rows: Tensor, height: Tensor, deviation: Tensor, size: int, periodic: bool) -> Tensor:
-    """The rows of x and then y, to both powers and the cross spectrum's parts: (4, batch, J, T)."""
-    planes = torch.view_as_real(rows).movedim(-1, 0).to(height.device)
-    planes = planes.to(torch.float64, memory_format=torch.contiguous_format)
-    (a, c), (b, d) = planes.unflatten(1, (2, rows.shape[0] // 2))
-    products = a * a + b * b, c * c + d * d, a * c + b * d, b * c - a * d
+def _smooth_in_time(
+    rows: Tensor, peak_gain: Tensor, deviation: Tensor, fft_size: int, periodic: bool
+) -> Tensor:
+    """Form the spectra of two signals, and convolve each row with a Gaussian.
+
+    Args:
+        rows: (2 * batch, rows, T), the coefficients of x followed by those of y.
+        peak_gain: (rows,), which is divided out so that the norm has no effect.
+        deviation: (rows,), the Gaussians' standard deviations in samples.
+
+    Returns:
+        (4, batch, rows, T): the power of x, that of y, and the real and the imaginary part of their
+        cross spectrum.
+    """
+    device = peak_gain.device
+    parts = torch.view_as_real(rows).movedim(-1, 0).to(device)
+    parts = parts.to(torch.float64, memory_format=torch.contiguous_format)
+    (a, c), (b, d) = parts.unflatten(1, (2, rows.shape[0] // 2))  # x is a + ib, and y is c + id.
+    spectra = torch.stack([a * a + b * b, c * c + d * d, a * c + b * d, b * c - a * d])
     if not a.numel():  # FFT libraries refuse an empty batch.
-        return torch.stack(products)
-    lags = torch.arange(size, dtype=torch.float64, device=height.device)
-    laps = torch.arange(-4, 4, device=height.device) if periodic else lags.new_tensor([-1, 0])
-    kernel = (
-        (-0.5 * ((lags + size * laps[:, None, None]) / deviation[:, None]).square()).exp().sum(0)
+        return spectra
+    # The Gaussian is summed over several periods, since it may be longer than a periodic signal.
+    lags = torch.arange(fft_size, dtype=torch.float64, device=device)
+    periods = torch.arange(-4, 4, device=device) if periodic else lags.new_tensor([-1, 0])
+    distances = (lags + fft_size * periods[:, None, None]) / deviation[:, None]
+    gaussian = (-0.5 * distances.square()).exp().sum(0)
+    response = (
+        torch.fft.rfft(gaussian / gaussian.sum(-1, keepdim=True)) / peak_gain[:, None].square()
     )
-    response = torch.fft.rfft(kernel / kernel.sum(-1, keepdim=True)) / height[:, None].square()
-    smoothed = torch.fft.irfft(torch.fft.rfft(torch.stack(products), size) * response, size)
+    smoothed = torch.fft.irfft(torch.fft.rfft(spectra, fft_size) * response, fft_size)
     return smoothed[..., : rows.shape[-1]]
 
 
-def _box(grid: Grid, octaves: float) -> Tensor:
-    """(J, J): how much of the box around each row lies nearest to each other row."""
-    levels = grid.omega.log2()
+def _box_matrix(table: RowTable, octaves: float) -> Tensor:
+    """Return the matrix (J, J) that averages over a box of `octaves` around each row.
+
+    Each row stands for the log frequencies that are nearest to it, and is weighted by how much of
+    the box those cover.
+    """
+    levels = table.omega.log2()
     if len(levels) == 1 or not octaves:
         return torch.eye(len(levels), dtype=levels.dtype, device=levels.device)
-    ordered = levels[grid.order]
-    # A little wider than the end rows' own cells, which may be empty if rows coincide.
+    ordered = levels[table.order]
+    # The ends are widened a little, since the end rows' intervals are empty if rows coincide.
     ends = 1.5 * ordered[[0, -1]] - 0.5 * ordered[[1, -2]] + ordered.new_tensor([-1e-12, 1e-12])
     edges = torch.cat([ends[:1], (ordered[1:] + ordered[:-1]) / 2, ends[1:]])
-    overlap = (edges - levels[:, None]).clamp(-octaves / 2, octaves / 2).diff()[:, grid.rank]
+    overlap = (edges - levels[:, None]).clamp(-octaves / 2, octaves / 2).diff()[:, table.rank]
     return overlap / overlap.sum(1, keepdim=True)
 
 
-def _ratio(spectra: Tensor, floor: Tensor, dtype: torch.dtype) -> Tensor:
+def _normalise(spectra: Tensor, floor: Tensor, dtype: torch.dtype) -> Tensor:
+    """Divide the cross spectrum by the root of both powers, from (4, ...) to complex (...)."""
     power, (real, imag) = spectra[:2].clamp(min=0) + floor, spectra[2:]
-    # The margin keeps the size at most 1 through all later rounding.
+    # The margin keeps the magnitude at most 1 through all later rounding.
     bound = (real * real + imag * imag) * (1 + 8 * torch.finfo(dtype).eps)
     scale = torch.maximum(power[0] * power[1], bound).rsqrt()
     return torch.complex((real * scale).to(dtype), (imag * scale).to(dtype))

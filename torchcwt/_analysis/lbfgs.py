@@ -1,6 +1,7 @@
 """L-BFGS for a batch of independent problems.
 
-`torch.optim.LBFGS` would take the batch for one problem, and wait for the device at every step.
+`torch.optim.LBFGS` would treat the batch as one problem, and would wait for the device at every
+step. This version has no line search. It shortens the next step after one that fails.
 """
 
 from collections import deque
@@ -9,14 +10,17 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-_HISTORY = 10
+_HISTORY_SIZE = 10
+# Each entry holds a step, the change of the gradient over it, and 1 over their dot product.
+_History = deque[tuple[Tensor, Tensor, Tensor]]
 
 
 def minimise(loss: Callable[[Tensor], Tensor], x: Tensor, iterations: int) -> Tensor:
-    """From `x` (batch, size), for a `loss` (batch,) whose curvature is about 1.
+    """Start from `x` (batch, size), and return a point of the same shape with a lower `loss`.
 
-    Each iteration evaluates it once. A step that does not lower it is not taken, but its curvature
-    counts, and the next is shorter.
+    `loss` returns a value (batch,) for each problem, and should have a curvature of about 1. Each
+    iteration evaluates it once. A step that does not lower it is not taken, but still informs the
+    estimate of the curvature.
     """
 
     def evaluate(x: Tensor) -> tuple[Tensor, Tensor]:
@@ -27,34 +31,33 @@ def minimise(loss: Callable[[Tensor], Tensor], x: Tensor, iterations: int) -> Te
     if not iterations:
         return x
     value, gradient = evaluate(x)
-    history: deque[tuple[Tensor, Tensor, Tensor]] = deque(maxlen=_HISTORY)
-    scale, trust = torch.ones_like(value), torch.ones_like(value)
+    history: _History = deque(maxlen=_HISTORY_SIZE)
+    scale, step_size = torch.ones_like(value), torch.ones_like(value)
     for _ in range(iterations):
-        step = -trust * _direction(gradient, history, scale)
+        step = -step_size * _two_loop_recursion(gradient, history, scale)
         new_value, new_gradient = evaluate(x + step)
         change = new_gradient - gradient
-        curvature, size = _dot(step, change), _dot(change, change)
-        convex = (curvature > 1e-4 * (size * _dot(step, step)).sqrt()) & (size > 1e-30)
+        curvature, squared_change = _dot(step, change), _dot(change, change)
+        convex = curvature > 1e-4 * (squared_change * _dot(step, step)).sqrt()
+        convex &= squared_change > 1e-30
         history.append((step, change, torch.where(convex, 1 / curvature, 0)))
-        scale = torch.where(convex, curvature / size, scale)
+        scale = torch.where(convex, curvature / squared_change, scale)
         better = new_value < value
         x, value = torch.where(better, x + step, x), torch.where(better, new_value, value)
         gradient = torch.where(better, new_gradient, gradient)
-        trust = torch.where(better, (2 * trust).clamp(max=1), trust / 2)
+        step_size = torch.where(better, (2 * step_size).clamp(max=1), step_size / 2)
     return x
 
 
-def _direction(
-    gradient: Tensor, history: deque[tuple[Tensor, Tensor, Tensor]], scale: Tensor
-) -> Tensor:
-    """The inverse Hessian times the gradient, by the two-loop recursion."""
-    amounts = []
-    for step, change, inverse in reversed(history):
-        amounts.append(inverse * _dot(step, gradient))
-        gradient = gradient - amounts[-1] * change
+def _two_loop_recursion(gradient: Tensor, history: _History, scale: Tensor) -> Tensor:
+    """Multiply `gradient` (batch, size) by the inverse Hessian, whose first guess is `scale`."""
+    alphas = []
+    for step, change, rho in reversed(history):
+        alphas.append(rho * _dot(step, gradient))
+        gradient = gradient - alphas[-1] * change
     gradient = scale * gradient
-    for (step, change, inverse), amount in zip(history, reversed(amounts), strict=True):
-        gradient = gradient + (amount - inverse * _dot(change, gradient)) * step
+    for (step, change, rho), alpha in zip(history, reversed(alphas), strict=True):
+        gradient = gradient + (alpha - rho * _dot(change, gradient)) * step
     return gradient
 
 

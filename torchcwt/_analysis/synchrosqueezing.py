@@ -1,36 +1,54 @@
-"""The synchrosqueezed transform, its inverse, and its ridges and modes."""
+"""The synchrosqueezed transform, its inverse, and its ridges and modes.
+
+Synchrosqueezing sharpens a CWT by moving each coefficient along the axis of rows, to the frequency
+at which its phase turns. Nothing moves in time, so each column keeps its sum, and the signal can
+still be recovered.
+"""
 
 import math
-from typing import Any, Unpack
+from collections.abc import Mapping, Sequence
+from typing import Any, ClassVar
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from .. import _checks
-from .._bank.bank import Bank
+from .._bank.bank import FilterBank
 from .._layers.cwt import CWT
-from .._layers.options import Options
-from .._layers.transform import narrowed, operator_of
-from .._modes import eagerly, isolated
+from .._layers.forward_layer import operator_of, output_precision
+from .._layers.options import (
+    BoundaryName,
+    Learn,
+    Norm,
+    Numbers,
+    Shapes,
+    common_options,
+    explain_wrong_keywords,
+    inherit_option_docs,
+)
+from .._modes import outside_torch_modes, without_compile
 from .._wavelets import Wavelet
-from . import ridges as tracking
-from .blocks import over_signals, unit_peak
-from .grid import grid_of
-from .layer import PhaseLayer
+from . import ridges as ridge_extraction
+from .analytic_layer import UNSUPPORTED_OPTIONS, AnalyticLayer
+from .chunks import map_signals, peak_scale
 from .reassign import squeeze
+from .row_table import row_table
 
 
-class Synchrosqueezing(PhaseLayer):
+@inherit_option_docs(CWT)
+class Synchrosqueezing(AnalyticLayer):
     """The CWT with each value moved to its instantaneous frequency: (..., T) to (..., J + 2, T).
 
-    The output is complex, and its real parts add up to the signal. The first and the last row hold
-    what lies above and below the others.
+    The output is complex, and the real parts of its rows add up to the signal. The first and the
+    last row hold the frequencies above and below the others. The options from `sample_rate` on are
+    those of `CWT`.
 
     Args:
         wavelet: An analytic `Wavelet`, or the name of a built-in one.
-        order: 1, or 2 to follow fast sweeps, which is worse where two modes share a row.
-        options: Those of `CWT` from `sample_rate` on, except `causal` and `negative_scales`.
+        order: 1, or 2 to follow fast sweeps. Order 2 is worse where two modes share a row.
+        boundary: What lies beyond the signal's ends: "symmetric", which is the default, "reflect",
+            "periodic", "zero" or "edge".
 
     Example:
         >>> layer, t = Synchrosqueezing(sample_rate=1000), torch.arange(2000) / 1000
@@ -39,45 +57,75 @@ class Synchrosqueezing(PhaseLayer):
         tensor([ 47., 130.])
     """
 
+    _USUAL_VALUES: ClassVar[Mapping[str, Any]] = {"order": 1}
     order: int
 
+    @explain_wrong_keywords(**UNSUPPORTED_OPTIONS)
     def __init__(
-        self, wavelet: Wavelet | str = "morlet", *, order: int = 1, **options: Unpack[Options]
+        self,
+        wavelet: Wavelet | str = "morlet",
+        *,
+        order: int = 1,
+        sample_rate: float = 1.0,
+        f_min: float | None = None,
+        f_max: float | None = None,
+        n_scales: int | None = None,
+        voices_per_octave: float | None = None,
+        frequencies: Numbers | None = None,
+        scales: Numbers | None = None,
+        shapes: Shapes | None = None,
+        norm: Norm = "amplitude",
+        boundary: BoundaryName | None = None,
+        learn: Learn | Sequence[Learn] = (),
+        signal_length: int | None = None,
+        check_finite: bool = False,
     ) -> None:
-        if options.get("boundary") == "full":
+        if boundary == "full":
             raise ValueError(
                 "boundary='full' adds columns that belong to no sample; use boundary='zero'"
             )
-        super().__init__(wavelet, True, {"order": _checks.count("order", order, 2)}, **options)
+        own = {"order": _checks.count("order", order, 2)}
+        super().__init__(wavelet, common_options(locals()), compensate=True, own_options=own)
 
     def forward(self, x: Tensor) -> Tensor:
-        self._first_look(signal := self._real_signal("x", x))
-        return narrowed(eagerly(over_signals)(self._squeeze, [signal], len(self._operator.rows)), x)
+        """Return the synchrosqueezed transform (..., J + 2, T) of the real signals `x` (..., T)."""
+        signal = self._check_real_signal("x", x)
+        self._warn_on_first_call(signal)
+        s = without_compile(map_signals)(self._squeeze, [signal], len(self._operator.rows))
+        return output_precision(s, x)
 
     def inverse(self, s: Tensor) -> Tensor:
-        """The signal: (..., J + 2, T) to (..., T)."""
-        return self._output(s).real.sum(-2)
+        """Return the signals (..., T), given the layer's output `s` (..., J + 2, T)."""
+        return self._check_output(s).real.sum(-2)
 
     def ridges(self, s: Tensor, count: int = 1, penalty: float | None = None) -> Tensor:
-        """The frequencies of the `count` strongest curves, low to high: (..., count, T).
+        """Return the frequencies (..., count, T) of the strongest curves, from low to high.
 
         Args:
-            penalty: The cost of a jump of one octave between two samples, against that of the
-                negative log power of each. By default 50 times the square of the samples in a
+            s: The layer's output (..., J + 2, T).
+            count: The number of curves.
+            penalty: The cost of a jump of one octave between two samples, where each sample costs
+                its negative log power. By default it is 50 times the square of the samples in a
                 cycle of the strongest row, which gives the same ridge at any sample rate.
         """
-        s, frequencies = self._output(s), self.frequencies
+        s, frequencies = self._check_output(s), self.frequencies
         count = _checks.count("count", count, len(frequencies))
         penalty = None if penalty is None else _checks.number("penalty", penalty, 0)
         rows = s.reshape(s.shape[:-2].numel(), *s.shape[-2:])[:, 1:-1]
-        cycles = self._operator.bank.snapshot(self._bank.values()).centre / (2 * math.pi)
-        path = eagerly(tracking.paths)(rows, cycles, count, penalty)
-        found = tracking.refined(rows, frequencies.to(s.real.dtype).to(s.device), path)
+        cycles = self._operator.bank.detached_rows(self._bank.values()).centre / (2 * math.pi)
+        paths = without_compile(ridge_extraction.find_paths)(rows, cycles, count, penalty)
+        found = ridge_extraction.refine(rows, frequencies.to(s.real.dtype).to(s.device), paths)
         return found.sort(1).values.reshape(*s.shape[:-2], count, s.shape[-1])
 
     def modes(self, s: Tensor, ridges: Tensor, width: float = 0.25) -> Tensor:
-        """The signal within `width` octaves on either side of each ridge: (..., count, T)."""
-        rows, width = self._output(s).real[..., 1:-1, :], _checks.positive("width", width)
+        """Return the part (..., count, T) of the signal that lies around each ridge.
+
+        Args:
+            s: The layer's output (..., J + 2, T).
+            ridges: Frequencies (..., count, T), such as those from the method `ridges`.
+            width: How many octaves on either side of a ridge belong to it.
+        """
+        rows, width = self._check_output(s).real[..., 1:-1, :], _checks.positive("width", width)
         ridges = _checks.floating("ridges", ridges).to(rows)
         try:
             shape = torch.broadcast_shapes(ridges.shape, (*s.shape[:-2], 1, s.shape[-1]))
@@ -89,43 +137,48 @@ class Synchrosqueezing(PhaseLayer):
                 "(..., count, T) frequencies, as `ridges` gives them"
             )
         frequencies = self.frequencies.to(rows.dtype).to(rows.device)
-        return tracking.modes(rows, frequencies, ridges.expand(shape), width)
+        return ridge_extraction.modes(rows, frequencies, ridges.expand(shape), width)
 
     def __getstate__(self) -> dict[str, Any]:
         state = super().__getstate__()
-        del state["_slopes"], state["_low_pass"], state["_log_step"]
+        del state["_derivatives"], state["_low_pass"], state["_log_step"]
         return state
 
     def _squeeze(self, x: Tensor) -> Tensor:
-        grid, peak = grid_of(self).like(x), unit_peak(x)
-        # A value that is not finite has no row to go to. It spoils its signal by the weights.
-        scaled, scale = (x / peak).nan_to_num(0, 0, 0), peak + 0 * x.detach().abs().amax(-1, True)
-        (rows,), slopes = self._operator.transform(scaled, self._state()), None
-        if self._slopes is not None:
-            (slopes,) = self._slopes.transform(scaled, self._bank.values())
-        s = squeeze(rows, slopes, grid._replace(weight=grid.weight * scale), self._log_step)
-        rest = x - s[:, 0].real
-        low = self._low_pass.transform(rest, ())[0][:, -1].real
-        s[:, 0], s[:, -1] = rest - low, low
+        """Return the output (batch, J + 2, T) for the signals `x` (batch, T)."""
+        table, peak = row_table(self).like(x), peak_scale(x)
+        # A value that is not finite has no row to go to, so it is replaced by 0. It still makes its
+        # signal's output NaN, because `scale` becomes NaN.
+        normalised = (x / peak).nan_to_num(0, 0, 0)
+        scale = peak + 0 * x.detach().abs().amax(-1, keepdim=True)
+        (rows,), derivatives = self._operator.transform(normalised, self._state()), None
+        if self._derivatives is not None:
+            (derivatives,) = self._derivatives.transform(normalised, self._bank.values())
+        s = squeeze(rows, derivatives, table._replace(weight=table.weight * scale), self._log_step)
+        # What the wavelet rows leave of the signal goes to the first and the last row.
+        remainder = x - s[:, 0].real
+        low = self._low_pass.transform(remainder, ())[0][:, -1].real
+        s[:, 0], s[:, -1] = remainder - low, low
         return s
 
-    def _output(self, s: Tensor) -> Tensor:
+    def _check_output(self, s: Tensor) -> Tensor:
         s = _checks.with_rows("s", s, (len(self._operator.rows),))
         if not s.is_complex():
             raise ValueError(f"s is real ({s.dtype}); pass the layer's complex output")
         return s
 
-    def _connect(self, bank: Bank) -> None:
-        super()._connect(bank)
+    def _build_operator(self, bank: FilterBank) -> None:
+        super()._build_operator(bank)
         logs = np.log(bank.design.centres)
         steps = np.diff(logs)
-        even = not bank.learn and len(steps) and np.ptp(steps) < 1e-9 * abs(steps).min()
-        self._log_step = float(steps.mean()) if even else None
-        self._slopes = isolated(self._operator.slopes) if self._design["order"] == 2 else None
-        # The rows leave next to nothing in the middle of their band, so there the rest is split.
+        evenly_spaced = not bank.learn and len(steps) and np.ptp(steps) < 1e-9 * abs(steps).min()
+        self._log_step = float(steps.mean()) if evenly_spaced else None
+        second_order = self._fixed_options["order"] == 2
+        self._derivatives = (
+            outside_torch_modes(self._operator.derivatives) if second_order else None
+        )
+        # The remainder is almost zero in the middle of the rows' band, so it is split there. The
+        # scaling row of a transform with one row at that frequency is the low-pass filter.
         middle = min(math.exp((logs.min() + logs.max()) / 2) / (2 * math.pi), 0.5)
-        splitter = CWT(frequencies=[middle], boundary=self._design["boundary"])
+        splitter = CWT(frequencies=[middle], boundary=self._fixed_options["boundary"])
         self._low_pass = operator_of(splitter)[0]
-
-    def _defaults(self) -> dict[str, Any]:
-        return {**super()._defaults(), "order": 1}

@@ -1,1 +1,4 @@
-"""The rows of a transform: their grid, norm, compensation, learning and minimum phase."""
+"""The filter bank: its rows' frequencies, norm, compensation, learning and minimum phase.
+
+Nothing here depends on the length of a signal.
+"""

@@ -10,62 +10,79 @@ import torch
 from torch import Tensor
 
 from .._cache import Cache
-from .._modes import default_device, isolated, tracing, transforming
-from . import causal as causal_rows
+from .._modes import default_device, in_func_transform, is_tracing, outside_torch_modes
+from . import causal as causal_filters
 from . import learning
-from .design import CONE, TAIL, Bins, Design, Rows, filling
-from .extents import Cell, Extents, extents, unbounded
+from .design import (
+    CONE_TOLERANCE,
+    FLOAT32_TOLERANCE,
+    FilterDesign,
+    FrequencyBins,
+    RowParameters,
+    hole_filling,
+)
+from .learning import FIXED_ROWS, UNKNOWN_ROWS, QuantizedParameters
+from .support import Support, continuous_support, sampled_support
 
 CPU = torch.device("cpu")
 WITHOUT_FLOAT64 = {"mps"}
-MOST_PADDING = 2**26
-_MARGIN = 1.3  # Takes tails that fall exponentially from 2e-8 to below 1e-10.
+MAX_PADDING = 2**26
+# This factor on the lags takes tails that fall exponentially from 2e-8 to below 1e-10.
+_PADDING_MARGIN = 1.3
 
 
-class Bank:
-    """The filters of all rows. It never changes: a learned bank is given its parameters.
+class FilterBank:
+    """A `FilterDesign` that may also be causal or learned.
 
-    `parameters` are always one tensor for each name in `learn`.
+    The bank itself never changes. A method that depends on training takes `parameters`, which
+    holds one tensor (J,) for each name in `learn`, and is empty for a fixed bank.
 
     Attributes:
-        initial: The rows before any training.
-        reach: How many samples a column looks back and ahead, as far as float32 can tell.
-        support: The same with a margin: the padding before and after a signal.
+        n_scales: J, the number of wavelet rows. There are J + 2 rows in all.
+        initial_rows: The rows before any training.
+        max_lags: How many samples before and after its own time any column depends on, to the
+            precision of float32.
+        padding: The same with a safety margin. A padded signal gets this much on each side.
     """
 
-    def __init__(self, design: Design, *, causal: bool, learn: Sequence[str]) -> None:
+    def __init__(self, design: FilterDesign, *, causal: bool, learn: Sequence[str]) -> None:
         self.design, self.causal, self.learn = design, causal, tuple(learn)
-        self.count, self.analytic = design.count, design.profile.analytic
-        centres, steps = torch.from_numpy(design.centres), torch.from_numpy(design.steps)
-        shapes = None if design.shapes is None else torch.from_numpy(design.shapes)
-        self.initial = design.rows(centres, steps, shapes, design.figures.unbind())
-        self._learners: Cache[torch.device, learning.Learner] = Cache()
-        self._taps: Cache[torch.device, causal_rows.LearnedTaps] = Cache()
-        self._extents: Cache[tuple[Cell | None, float, bool], Extents] = Cache()
-        self._limits = {name: learning.limits(design, name) for name in learn}
-        self._compensation: Cache[tuple[Any, ...], Bins] = Cache()
+        self.n_scales, self.analytic = design.n_scales, design.properties.analytic
+        self.initial_rows = design.row_parameters(
+            torch.from_numpy(design.centres),
+            torch.from_numpy(design.log_steps),
+            None if design.shapes is None else torch.from_numpy(design.shapes),
+            design.wavelet_constants.unbind(),
+        )
+        self._parametrizations: Cache[torch.device, learning.Parametrization] = Cache()
+        self._learned_taps: Cache[torch.device, causal_filters.LearnedTaps] = Cache()
+        self._supports: Cache[tuple[QuantizedParameters, float, bool], Support] = Cache()
+        self._compensation_bins: Cache[tuple[Any, ...], FrequencyBins] = Cache()
+        self._parameter_ranges = {name: learning.parameter_range(design, name) for name in learn}
         self._check_gains()
-        room = learning.ROOM if learn else 1
+        headroom = learning.SUPPORT_HEADROOM if learn else 1
         if causal:
-            sizes = causal_rows.cepstrum_sizes(design)
-            self._check_padding(max(sizes) * room / 4)
-            taps, lengths = causal_rows.initial_taps(design, self.initial, sizes)
-            self.initial = self.initial._replace(taps=taps)
-            self._lengths = [room * length for length in lengths]
-            self.reach = self.support = max(self._lengths) - 1, 0
+            sizes = causal_filters.cepstrum_sizes(design)
+            self._check_padding(max(sizes) * headroom / 4)
+            taps, tap_counts = causal_filters.initial_taps(design, self.initial_rows, sizes)
+            self.initial_rows = self.initial_rows._replace(taps=taps)
+            self._tap_counts = [headroom * count for count in tap_counts]
+            self.max_lags = self.padding = max(self._tap_counts) - 1, 0
         else:
-            behind, ahead = (room * side.max() for side in extents(design, (), TAIL).lags)
-            self.reach = math.ceil(behind), math.ceil(ahead)
-            self.support = math.ceil(_MARGIN * behind), math.ceil(_MARGIN * ahead)
+            lags = sampled_support(design, FIXED_ROWS, FLOAT32_TOLERANCE).lags
+            before, after = (headroom * side.max() for side in lags)
+            self.max_lags = math.ceil(before), math.ceil(after)
+            self.padding = math.ceil(_PADDING_MARGIN * before), math.ceil(_PADDING_MARGIN * after)
             if design.padded or design.minimum_phase:
-                self._check_padding(sum(self.support))
+                self._check_padding(sum(self.padding))
 
-    def on_host(self, parameters: Sequence[Tensor]) -> Sequence[Tensor]:
-        """The parameters on the CPU, in one read, unless they have no values.
+    def parameters_on_cpu(self, parameters: Sequence[Tensor]) -> Sequence[Tensor]:
+        """Copy the parameters to the CPU in one transfer, unless they have no values.
 
-        The rows are a few numbers each. They choose the plan, and are quickest to work out there.
+        The plan depends on their values, and the rows are so few numbers that the CPU is the
+        quickest place to compute them.
         """
-        if not self.learn or tracing() or parameters[0].device.type in ("cpu", "meta"):
+        if not self.learn or is_tracing() or parameters[0].device.type in ("cpu", "meta"):
             return parameters
         return torch.stack([*parameters]).cpu().unbind()
 
@@ -74,140 +91,159 @@ class Bank:
         parameters: Sequence[Tensor],
         device: torch.device | None = None,
         *,
-        filled: bool = True,
-    ) -> Rows:
-        """The rows now. Learned ones are on `device`, which by default is their parameters'.
+        fill_holes: bool = True,
+    ) -> RowParameters:
+        """Return the current rows, which are differentiable in the parameters.
 
-        Without `filled`, the residual row is not needed, and nor is the frame function.
+        Args:
+            device: Where learned rows should be. By default it is that of the parameters.
+            fill_holes: Pass False to save time if neither the residual row nor the frame function
+                is needed.
         """
         if not self.learn:
-            return self.initial
-        home = with_float64(parameters[0].device)
-        learner = self._learners.get(home, lambda d: learning.Learner(self.design, self.learn, d))
-        with default_device(home):
-            rows = learner.rows([p.to(home) for p in parameters], filled)
-        rows = rows.to(device := with_float64(device or home))
+            return self.initial_rows
+        source = device_with_float64(parameters[0].device)
+        parametrization = self._parametrizations.get(
+            source, lambda d: learning.Parametrization(self.design, self.learn, d)
+        )
+        with default_device(source):
+            rows = parametrization.rows([p.to(source) for p in parameters], fill_holes)
+        device = device_with_float64(device or source)
+        rows = rows.to(device)
         if not self.causal:
             return rows
-        taps = self._taps.get(
-            device, lambda d: causal_rows.LearnedTaps(self.design, self._lengths, d)
+        taps = self._learned_taps.get(
+            device, lambda d: causal_filters.LearnedTaps(self.design, self._tap_counts, d)
         )
         return rows._replace(taps=taps(rows))
 
     @torch.no_grad()
-    def snapshot(self, parameters: Sequence[Tensor]) -> Rows:
-        """The rows now, on the CPU and with no gradient."""
-        return self.initial if any(p.is_meta for p in parameters) else self.rows(parameters, CPU)
+    def detached_rows(self, parameters: Sequence[Tensor]) -> RowParameters:
+        """Return the current rows on the CPU, with no gradient."""
+        if any(p.is_meta for p in parameters):
+            return self.initial_rows
+        return self.rows(parameters, CPU)
 
-    def cell(self, parameters: Sequence[Tensor]) -> Cell | None:
-        """Roughly where the rows are, or None if the parameters have no values to read."""
+    def quantize(self, parameters: Sequence[Tensor]) -> QuantizedParameters:
+        """Round the parameters, to tell roughly where the rows are."""
         if not self.learn:
-            return ()
+            return FIXED_ROWS
         try:
-            # Under torch.func, torch 2.6 gives values only one by one.
-            values = np.array(
-                [[*map(float, p.detach())] if transforming() else p.tolist() for p in parameters]
-            )
-        except RuntimeError:  # On `meta`, or under torch.func.vmap.
-            return None
-        cell = []
+            if in_func_transform():  # There, torch 2.6 gives values only one by one.
+                values = np.array([[*map(float, p.detach())] for p in parameters])
+            else:
+                values = np.array([p.tolist() for p in parameters])
+        except RuntimeError:  # The parameters are on `meta`, or are mapped over by vmap.
+            return UNKNOWN_ROWS
+        steps = {}
         for name, value in zip(self.learn, np.nan_to_num(values, posinf=0, neginf=0), strict=True):
-            steps = learning.reflected(value, *self._limits[name]) / learning.STEP[name]
-            cell.append((name, tuple(steps.round().astype(int).tolist())))
-        return tuple(cell)
+            value = learning.reflect_into(value, *self._parameter_ranges[name])
+            rounded = (value / learning.QUANTIZATION_STEP[name]).round()
+            steps[name] = tuple(rounded.astype(int).tolist())
+        return QuantizedParameters(steps.get("scales"), steps.get("shape"))
 
-    def extents(self, cell: Cell | None, tolerance: float, *, timed: bool = True) -> Extents:
+    def support(
+        self, quantized: QuantizedParameters, tolerance: float, *, in_time: bool = True
+    ) -> Support:
+        """Return the rows' `sampled_support`. Causal rows cover all frequencies, and are finite."""
         if not self.causal:
-            return self._extents.get(
-                (cell, tolerance, timed),
-                lambda _: extents(self.design, cell, tolerance, timed=timed),
+            return self._supports.get(
+                (quantized, tolerance, in_time),
+                lambda _: sampled_support(self.design, quantized, tolerance, in_time=in_time),
             )
-        zeros = np.zeros(len(self._lengths))
-        return Extents(zeros, zeros + 1, np.array(self._lengths) - 1.0, zeros, zeros == 0)
+        lookback = np.array(self._tap_counts) - 1.0
+        zeros, ones = np.zeros_like(lookback), np.ones_like(lookback)
+        return Support(zeros, ones, lookback, zeros, ones.astype(bool))
 
     def bins(
         self,
         rows: range,
-        size: int,
-        band: tuple[int, int],
+        fft_size: int,
+        first_bin: int,
+        n_bins: int,
         *,
-        whole: bool,
+        on_samples: bool,
         device: torch.device,
-        blend: bool = True,
-    ) -> Bins:
-        """`band` is the first bin and how many. Without `blend`, Nyquist is a plain cut."""
-        padded = blend and self.design.padded and not self.causal
-        where = rows.start, rows.stop, size, *band
+        allow_taper: bool = True,
+    ) -> FrequencyBins:
+        """Return `FilterDesign.bins`. With `allow_taper` False, the cut at Nyquist is sharp."""
+        tapered = allow_taper and self.design.padded and not self.causal
+        location = rows, fft_size, first_bin, n_bins
 
-        def build(_: object = None) -> Bins:
-            bins = self.design.bins(*where, whole=whole, padded=padded, device=device)
-            if self.causal and band[0] == 0:
-                bins.window[0] = 1  # The taps themselves say whether they pass DC.
+        def build(_: object = None) -> FrequencyBins:
+            bins = self.design.bins(
+                *location, on_samples=on_samples, tapered=tapered, device=device
+            )
+            if self.causal and first_bin == 0:
+                bins.window[0] = 1  # The taps themselves decide whether a row passes DC.
             return bins
 
         if self.learn and self.design.kind(rows.start) != "wavelet":
-            # Training makes a new plan at most steps, but these rows stay as they are.
-            return self._compensation.get((*where, whole, padded), build, device)
+            # Training makes a new plan at most steps, but the bins of these rows stay the same.
+            return self._compensation_bins.get((*location, on_samples, tapered), build, device)
         return build()
 
-    def is_tiled(self, row: int) -> bool:
-        """Whether `Tiles` can stand in for `response`, to evaluate many learned rows at once."""
+    def is_packed(self, row: int) -> bool:
+        """Return whether a row is evaluated together with others, by `PackedBins`."""
         return bool(self.learn) and not self.causal and self.design.kind(row) == "wavelet"
 
-    def response(self, rows: Rows, bins: Bins) -> Tensor:
-        """The filters on `bins`; for a real row, twice the positive half."""
+    def response(self, rows: RowParameters, bins: FrequencyBins) -> Tensor:
+        """Return the filters (rows, n_bins) on `bins`. Those of real rows are doubled."""
         if rows.taps is None:
             return self.design.response(rows, bins)
-        return causal_rows.response(rows.taps, bins)
+        return causal_filters.response(rows.taps, bins)
 
-    def condition(self, rows: Rows) -> tuple[float, float]:
-        """The frame function's largest value over its smallest, and where the smallest is."""
-        if rows.coverage is None:
-            coverage = self.design.coverage(rows, *self.design.grid())
+    def condition(self, rows: RowParameters) -> tuple[float, float]:
+        """Return the frame function's maximum over its minimum, and the frequency of the latter."""
+        if rows.frame_function is None:
+            frame = self.design.frame_function(rows, *self.design.log_grid())
         else:
-            coverage = (rows.coverage + filling(rows.coverage).square()).detach()
-        place = self.design.grid_start + self.design.grid_step * int(coverage.argmin())
-        return float(coverage.max() / coverage.min()), math.exp(place)
-
-    @cached_property
-    def longest(self) -> float:
-        """The samples under the longest wavelet row, between the e-folding times of its power.
-
-        An oscillator's response is what it is however long it rings, so that counts as 0.
-        """
-        if self.design.minimum_phase:
-            return 0.0
-        behind, ahead = isolated(lambda: unbounded(self.design, (), CONE)).lags
-        return float((behind + ahead)[1:-1].max())
-
-    @cached_property
-    def initial_high(self) -> np.ndarray:
-        """The top of each row's band before any training, in cycles per sample."""
-        return self.extents((), TAIL).high
+            frame = (rows.frame_function + hole_filling(rows.frame_function).square()).detach()
+        log_frequency = self.design.grid_start + self.design.grid_step * int(frame.argmin())
+        return float(frame.max() / frame.min()), math.exp(log_frequency)
 
     @cached_property
     def initial_condition(self) -> tuple[float, float]:
-        return isolated(lambda: self.condition(self.initial))
+        return outside_torch_modes(lambda: self.condition(self.initial_rows))
+
+    @cached_property
+    def longest_duration(self) -> float:
+        """The duration of the longest wavelet row in samples, between its power's e-folding times.
+
+        It is 0 for a causal wavelet, because an oscillator's response is meaningful even if it
+        rings for longer than the signal lasts.
+        """
+        if self.design.minimum_phase:
+            return 0.0
+        support = outside_torch_modes(
+            lambda: continuous_support(self.design, FIXED_ROWS, CONE_TOLERANCE)
+        )
+        return float((support.lookback + support.lookahead)[1:-1].max())
+
+    @cached_property
+    def initial_high(self) -> np.ndarray:
+        """(J + 2,), the top of each row's band before any training, in cycles per sample."""
+        return self.support(FIXED_ROWS, FLOAT32_TOLERANCE).high
 
     def _check_gains(self) -> None:
-        height = self.initial.height
-        if not 1e-15 < height.min() <= height.max() < 1e15:
+        gain = self.initial_rows.peak_gain
+        if not 1e-15 < gain.min() <= gain.max() < 1e15:
             raise ValueError(
-                f"norm={self.design.norm!r} gives rows gains from {height.min():.1e} to "
-                f"{height.max():.1e}, beyond what float32 can invert; use norm='amplitude'"
+                f"norm={self.design.norm!r} gives rows gains from {gain.min():.1e} to "
+                f"{gain.max():.1e}, beyond what float32 can invert; use norm='amplitude'"
             )
 
     def _check_padding(self, samples: float) -> None:
-        if samples > MOST_PADDING:
+        if samples > MAX_PADDING:
             rate = self.design.sample_rate
-            lowest = self.design.edge["scaling"] * rate / (2 * math.pi)
+            lowest = self.design.edge_centre["scaling"] * rate / (2 * math.pi)
             raise ValueError(
                 f"the lowest row (f_min={lowest:g} at sample_rate={rate:g}) needs {samples:.3g} "
-                f"samples of padding, and the limit is {MOST_PADDING}; raise f_min, or resample "
+                f"samples of padding, and the limit is {MAX_PADDING}; raise f_min, or resample "
                 "the signal to a lower rate"
             )
 
 
-def with_float64(device: torch.device) -> torch.device:
-    """`device` if it has float64, and otherwise the CPU."""
+def device_with_float64(device: torch.device) -> torch.device:
+    """Return `device` if it has float64, and otherwise the CPU."""
     return CPU if device.type in WITHOUT_FLOAT64 else device

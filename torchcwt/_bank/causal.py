@@ -1,8 +1,13 @@
-"""Causal rows: finite minimum-phase filters with the magnitude of the ordinary ones."""
+"""Causal rows: finite minimum-phase filters with the magnitude response of the ordinary rows.
+
+Each filter is found by spectral factorisation through the cepstrum (see `minimum_phase`), and is
+then truncated where its taps have died out.
+"""
 
 import math
 from collections.abc import Callable, Iterator, Sequence
 from itertools import groupby
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -10,192 +15,245 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from .._cyclic import reverse, wrap
-from .design import BLEND, BLEND_EDGE, Bins, Design, Rows, interpolate, nyquist_blend
-from .extents import unbounded
-from .phase import causal_part, circle, difference_gain
+from .design import (
+    TAPER_DEVIATION,
+    TAPER_END,
+    FilterDesign,
+    FrequencyBins,
+    RowParameters,
+    interpolate,
+    nyquist_taper,
+)
+from .learning import FIXED_ROWS
+from .minimum_phase import cepstral_window, fft_frequencies, first_difference_gain
+from .support import continuous_support
 
-# No causal filter is zero on a band (Paley-Wiener), so stop bands are lifted to this part of the
-# peak. A lower floor would mean a longer delay.
-_FLOOR = 5e-4
-_CUT = 1e-5  # The taps that are dropped add up to this part of the peak.
-_CHUNK = 2**20  # Bins that a fixed bank factorises at once.
+# No causal filter is zero on a whole band (the Paley-Wiener theorem), so stop bands are raised to
+# this fraction of the peak. A lower floor would mean a longer delay.
+_STOP_BAND_FLOOR = 5e-4
+_TRUNCATION_TOLERANCE = 1e-5  # The taps that are dropped add up to this fraction of the peak.
+_MAX_CHUNK_BINS = 2**20  # A fixed bank factorises this many bins at once.
 
 
-class Factoriser:
-    """Finds the taps of consecutive rows of one kind, each by the cepstrum on an FFT of its own.
+class _Sideband(NamedTuple):
+    """Constants for the positive or the negative frequencies. Each is (tiles, tile_size)."""
 
-    All rows' bins lie end to end in tiles, so that only the FFTs take an operation for each size.
+    omega: Tensor
+    taper: Tensor
+    compensation: Tensor | None  # The filter of a compensation row.
+
+
+class SpectralFactorizer:
+    """Finds the taps of consecutive rows of one kind, each by an FFT of its own size.
+
+    The bins of all rows are concatenated, and viewed as (tiles, tile_size), where a tile is as long
+    as the smallest FFT. So an elementwise step is one operation for all rows, and only the FFTs
+    take an operation for each size. Impulse responses have the same layout.
 
     Args:
-        sizes: Of each row's FFT: powers of two, which its taps fit into twice.
+        start_row: The first of the rows.
+        fft_sizes: For each row, a power of two that is at least twice its number of taps.
     """
 
     def __init__(
-        self, design: Design, start: int, sizes: Sequence[int], device: torch.device
+        self, design: FilterDesign, start_row: int, fft_sizes: Sequence[int], device: torch.device
     ) -> None:
-        self._design, self._start, self._sizes = design, start, sizes
-        self._kind, self._real = design.kind(start), design.is_real(start)
-        self._runs = [(len(list(run)), size) for size, run in groupby(sizes)]
-        self._tile = min(sizes)
-        counts = torch.tensor(sizes) // self._tile
-        self._row = torch.arange(len(sizes)).repeat_interleave(counts).to(device)
+        self._design, self._start_row, self._fft_sizes = design, start_row, fft_sizes
+        self._kind, self._real = design.kind(start_row), design.is_real(start_row)
+        # Each run of rows that have one FFT size has the shape (rows, fft_size).
+        self._run_shapes = [(len(list(run)), size) for size, run in groupby(fft_sizes)]
+        tile_size = min(fft_sizes)
+        tiles_per_row = torch.tensor(fft_sizes) // tile_size
+        self._row_of_tile = torch.arange(len(fft_sizes)).repeat_interleave(tiles_per_row).to(device)
 
-        def spread(values: Callable[[int], Tensor]) -> Tensor:
-            pieces = [values(size).repeat(count) for count, size in self._runs]
-            return torch.cat(pieces).view(-1, self._tile).to(device)
+        def tiled(values: Callable[[int], Tensor]) -> Tensor:
+            """Concatenate `values(fft_size)` for all rows."""
+            pieces = [values(size).repeat(count) for count, size in self._run_shapes]
+            return torch.cat(pieces).view(-1, tile_size).to(device)
 
-        def side(turn: Callable[[Tensor], Tensor]) -> tuple[Tensor, Tensor, Tensor | None]:
-            """The frequencies, the cut at Nyquist, and a compensation row's fixed values."""
-            fixed = None
+        def sideband(arrange: Callable[[Tensor], Tensor]) -> _Sideband:
+            def omega(size: int) -> Tensor:
+                return arrange(fft_frequencies(size))
+
+            compensation = None
             if self._kind != "wavelet":
-                fixed = spread(lambda size: design.compensation(self._kind, turn(circle(size))))
-            return spread(lambda n: turn(circle(n))), spread(lambda n: turn(self._window(n))), fixed
+                compensation = tiled(lambda size: design.compensation(self._kind, omega(size)))
+            taper = tiled(lambda size: arrange(self._taper(size)))
+            return _Sideband(tiled(omega), taper, compensation)
 
-        # A real row is added to its image, which is the same filter on the mirrored circle.
-        self._sides = [side(torch.clone), side(reverse)] if self._real else [side(torch.clone)]
-        self._zero = spread(lambda size: difference_gain(circle(size)).square())
-        self._causal_part = spread(causal_part)
-        self._lag = spread(lambda size: torch.arange(size, dtype=torch.float64))
+        self._sidebands = [sideband(torch.clone)]
+        if self._real:  # A real row has the same magnitude at the negative frequencies.
+            self._sidebands.append(sideband(reverse))
+        self._dc_zero = tiled(lambda size: first_difference_gain(fft_frequencies(size)).square())
+        self._cepstral_window = tiled(cepstral_window)
+        self._lag = tiled(lambda size: torch.arange(size, dtype=torch.float64))
 
-    def lengths(self, rows: Rows, responses: Tensor) -> list[int]:
-        """Where each row has died out."""
-        lengths = []
-        scaled = self._split(responses / self._centre_and_height(rows)[1])
-        for row in (row[: len(row) // 2] for run in scaled for row in run):
-            taps = row if self._kind == "scaling" else row - F.pad(row, (1, -1))
-            lengths.append(int((taps.abs().flip(0).cumsum(0) > _CUT).sum()) + 2)
-        return lengths
+    def impulse_responses(self, rows: RowParameters) -> Tensor:
+        """Return the impulse responses (tiles, tile_size), before they are truncated.
 
-    def mask(self, lengths: Sequence[int]) -> Tensor:
-        """Which of the `responses` are kept."""
-        limits = [min(n - 1, size // 2) for n, size in zip(lengths, self._sizes, strict=True)]
-        return self._lag < torch.tensor(limits).to(self._row.device)[self._row, None]
-
-    def responses(self, rows: Rows) -> Tensor:
-        """The impulse responses, all but the scaling row's without their zero at DC."""
-        design, (centre, height) = self._design, self._centre_and_height(rows)
-        sizes = [self._size(rows, *side) for side in self._sides]
-        power = (sizes[0] + sizes[1] if self._real else sizes[0]).square()
-        floor = (height * (1e-12 if design.minimum_phase else _FLOOR)).square()
+        All rows but the scaling row have a zero at DC. It is left out here, and `taps` restores it.
+        """
+        centre, peak_gain = self._centre_and_gain(rows)
+        magnitudes = [self._magnitude(rows, sideband) for sideband in self._sidebands]
+        power = (magnitudes[0] + magnitudes[1] if self._real else magnitudes[0]).square()
+        floor = (peak_gain * (1e-12 if self._design.minimum_phase else _STOP_BAND_FLOOR)).square()
         if self._kind == "scaling":
             power = power + floor
         else:
-            power = power / self._zero + floor / (self._zero + (centre.clamp(max=2) / 2).square())
-        cepstrum = self._each(torch.fft.ifft, power.log() + 0j) * self._causal_part
-        responses = self._each(torch.fft.ifft, self._each(torch.fft.fft, cepstrum).exp())
+            knee = (centre.clamp(max=2) / 2).square()  # Below it, the floor falls to 0 at DC.
+            power = power / self._dc_zero + floor / (self._dc_zero + knee)
+        cepstrum = self._per_row(torch.fft.ifft, power.log() + 0j) * self._cepstral_window
+        responses = self._per_row(torch.fft.ifft, self._per_row(torch.fft.fft, cepstrum).exp())
         return responses.real if self._real else responses
 
-    def taps(self, rows: Rows, responses: Tensor, mask: Tensor) -> list[Tensor]:
-        """For each run of rows of one size, (rows, size): the taps, and then zeros."""
+    def tap_counts(self, rows: RowParameters, responses: Tensor) -> list[int]:
+        """Return, for each row of the `impulse_responses`, after how many taps it has died out."""
+        counts = []
+        for response in each_row(self._split(responses / self._centre_and_gain(rows)[1])):
+            taps = response[: len(response) // 2]
+            if self._kind != "scaling":
+                taps = taps - F.pad(taps, (1, -1))
+            counts.append(int((taps.abs().flip(0).cumsum(0) > _TRUNCATION_TOLERANCE).sum()) + 2)
+        return counts
+
+    def truncation_mask(self, tap_counts: Sequence[int]) -> Tensor:
+        """Return which elements (tiles, tile_size) of the `impulse_responses` are kept."""
+        pairs = zip(tap_counts, self._fft_sizes, strict=True)
+        limits = torch.tensor([min(count - 1, size // 2) for count, size in pairs])
+        return self._lag < limits.to(self._lag.device)[self._row_of_tile, None]
+
+    def taps(self, rows: RowParameters, responses: Tensor, mask: Tensor) -> list[Tensor]:
+        """Return the taps, followed by zeros: (rows, fft_size) for each run of one FFT size."""
         taps = responses * mask
         if self._kind != "scaling":
-            # The zero at DC goes back in after the cut, so that the row keeps its zero mean.
+            # The zero at DC is restored after the truncation, so that the mean is exactly zero.
             taps = taps - taps.roll(1)
         if self._kind == "wavelet":
-            taps = self._align(rows, taps)
+            taps = self._align_phase(rows, taps)
         return self._split(taps)
 
-    def _window(self, size: int) -> Tensor:
-        window = nyquist_blend(circle(size))
-        window[0] = 0.5 if self._real else 1
-        window[math.ceil(BLEND_EDGE * size) :] = 0
-        return window
+    def _taper(self, size: int) -> Tensor:
+        taper = nyquist_taper(fft_frequencies(size))
+        taper[0] = 0.5 if self._real else 1
+        taper[math.ceil(TAPER_END * size) :] = 0
+        return taper
 
-    def _size(self, rows: Rows, omega: Tensor, window: Tensor, values: Tensor | None) -> Tensor:
+    def _magnitude(self, rows: RowParameters, sideband: _Sideband) -> Tensor:
+        """Return the magnitude (tiles, tile_size) that the filters should have in one sideband."""
+        omega, taper, values = sideband
         if values is None:
-            values = self._design.wavelets(rows, self._row + (self._start - 1), omega)
-        elif self._kind == "residual" and rows.fill is not None:
-            values = values + interpolate(rows.fill, *self._design.grid_places(omega))
-        return values.abs() * window
+            index = self._row_of_tile + (self._start_row - 1)
+            values = self._design.wavelet_filters(rows, index, omega)
+        elif self._kind == "residual" and rows.hole_filling is not None:
+            values = values + interpolate(rows.hole_filling, *self._design.grid_positions(omega))
+        return values.abs() * taper
 
-    def _centre_and_height(self, rows: Rows) -> tuple[Tensor, Tensor]:
+    def _centre_and_gain(self, rows: RowParameters) -> tuple[Tensor, Tensor]:
+        """Return the frequency and the peak gain of each tile's row, as (tiles, 1) or scalars."""
         if self._kind == "wavelet":
-            index = self._row + (self._start - 1)
-            return rows.centre[index, None], rows.height[index, None]
-        edge = self._design.edge[self._kind], self._design.edge_gain[self._kind]
-        return self._zero.new_full((), edge[0]), self._zero.new_full((), edge[1])
+            index = self._row_of_tile + (self._start_row - 1)
+            return rows.centre[index, None], rows.peak_gain[index, None]
+        centre, gain = self._design.edge_centre[self._kind], self._design.edge_gain[self._kind]
+        return self._lag.new_full((), centre), self._lag.new_full((), gain)
 
-    def _align(self, rows: Rows, taps: Tensor) -> Tensor:
-        """Choose the free factor: a tone at the row's frequency keeps its phase if it can."""
-        design, index = self._design, slice(self._start - 1, self._start - 1 + len(self._sizes))
-        if not (design.profile.analytic or design.minimum_phase):
+    def _align_phase(self, rows: RowParameters, taps: Tensor) -> Tensor:
+        """Choose the constant phase, which the factorisation leaves open.
+
+        A tone at a row's frequency gets the phase that the ordinary row gives it. A real row can
+        only choose its sign.
+        """
+        design, row = self._design, self._row_of_tile
+        if not (design.properties.analytic or design.minimum_phase):
             return taps
+        index = slice(self._start_row - 1, self._start_row - 1 + len(self._fft_sizes))
         centre = rows.centre[index]
-        wanted = design.wavelets(rows, index, centre[:, None])[:, 0]
-        if not design.profile.analytic:
-            return taps * wanted.real.sign()[self._row, None]
-        terms = (taps * (centre[self._row, None] * self._lag * -1j).exp()).sum(1)
-        found = terms.new_zeros(len(centre)).index_add(0, self._row, terms)
-        return taps * (wanted * found.conj()).sgn()[self._row, None]
+        wanted = design.wavelet_filters(rows, index, centre[:, None])[:, 0]
+        if not design.properties.analytic:
+            return taps * wanted.real.sign()[row, None]
+        terms = (taps * (centre[row, None] * self._lag * -1j).exp()).sum(1)
+        actual = terms.new_zeros(len(centre)).index_add(0, row, terms)
+        return taps * (wanted * actual.conj()).sgn()[row, None]
 
     def _split(self, tiles: Tensor) -> list[Tensor]:
-        pieces = tiles.flatten().split([count * size for count, size in self._runs])
-        return [piece.view(run) for piece, run in zip(pieces, self._runs, strict=True)]
+        """View (tiles, tile_size) as (rows, fft_size) for each run of one FFT size."""
+        pieces = tiles.flatten().split([count * size for count, size in self._run_shapes])
+        return [piece.view(shape) for piece, shape in zip(pieces, self._run_shapes, strict=True)]
 
-    def _each(self, transform: Callable[[Tensor], Tensor], tiles: Tensor) -> Tensor:
+    def _per_row(self, transform: Callable[[Tensor], Tensor], tiles: Tensor) -> Tensor:
+        """Apply an FFT to each row, and keep the layout (tiles, tile_size)."""
         return torch.cat([transform(run).flatten() for run in self._split(tiles)]).view(tiles.shape)
 
 
 class LearnedTaps:
-    """The taps of a learned bank, whose rows keep the given lengths."""
+    """Computes the taps of a learned bank at each step. Each row keeps its number of taps."""
 
-    def __init__(self, design: Design, lengths: Sequence[int], device: torch.device) -> None:
-        sizes = [2 << (length - 1).bit_length() for length in lengths]
-        self._parts = []
-        for span in slice(0, 1), slice(1, design.count + 1), slice(design.count + 1, None):
-            factoriser = Factoriser(design, span.start, sizes[span], device)
-            self._parts.append((factoriser, factoriser.mask(lengths[span])))
+    def __init__(
+        self, design: FilterDesign, tap_counts: Sequence[int], device: torch.device
+    ) -> None:
+        fft_sizes = [2 << (count - 1).bit_length() for count in tap_counts]
+        self._by_kind = []
+        for rows in slice(0, 1), slice(1, design.n_scales + 1), slice(design.n_scales + 1, None):
+            factorizer = SpectralFactorizer(design, rows.start, fft_sizes[rows], device)
+            self._by_kind.append((factorizer, factorizer.truncation_mask(tap_counts[rows])))
 
-    def __call__(self, rows: Rows) -> tuple[Tensor, ...]:
-        runs = (part.taps(rows, part.responses(rows), mask) for part, mask in self._parts)
-        return tuple(run for part in runs for run in part)
+    def __call__(self, rows: RowParameters) -> tuple[Tensor, ...]:
+        """Return `RowParameters.taps` for these rows."""
+        taps = []
+        for factorizer, mask in self._by_kind:
+            taps += factorizer.taps(rows, factorizer.impulse_responses(rows), mask)
+        return tuple(taps)
 
 
-def cepstrum_sizes(design: Design) -> list[int]:
-    """For every row, an FFT size that its minimum-phase filter fits into twice."""
-    behind, ahead = unbounded(design, (), 1e-5).lags
-    lengths = (behind + ahead)[1:-1]
-    ends = lengths[design.centres.argmax()], lengths[design.centres.argmin()]
-    powers = np.ceil(np.log2(8 * (np.array([ends[0], *lengths, ends[1]]) + 8 * BLEND)))
-    return [2 ** int(power) for power in powers]
+def cepstrum_sizes(design: FilterDesign) -> list[int]:
+    """Return, for each of the J + 2 rows, an FFT size that its causal filter fits into twice."""
+    lookback, lookahead = continuous_support(design, FIXED_ROWS, 1e-5).lags
+    lengths = (lookback + lookahead)[1:-1]
+    residual, scaling = lengths[design.centres.argmax()], lengths[design.centres.argmin()]
+    lengths = np.array([residual, *lengths, scaling]) + 8 * TAPER_DEVIATION
+    return [2 ** int(exponent) for exponent in np.ceil(np.log2(8 * lengths))]
 
 
 def initial_taps(
-    design: Design, rows: Rows, sizes: Sequence[int]
+    design: FilterDesign, rows: RowParameters, fft_sizes: Sequence[int]
 ) -> tuple[tuple[Tensor, ...], list[int]]:
-    """`Rows.taps`, each row cut where it has died out, and those lengths."""
-    taps, lengths = [], []
-    for (_, size), run in groupby(range(len(sizes)), lambda row: (design.kind(row), sizes[row])):
-        members, step = list(run), max(1, _CHUNK // size)
-        for start in members[::step]:
-            count = min(step, members[-1] + 1 - start)
-            factoriser = Factoriser(design, start, [size] * count, torch.device("cpu"))
-            responses = factoriser.responses(rows)
-            lengths += (own := factoriser.lengths(rows, responses))
-            (whole,) = factoriser.taps(rows, responses, factoriser.mask(own))
-            taps.append(whole[:, : max(own)].clone())
-    return tuple(taps), lengths
+    """Return `RowParameters.taps` for the initial rows, and the number of taps of each row."""
+    taps, tap_counts = [], []
+    runs = groupby(range(len(fft_sizes)), lambda row: (design.kind(row), fft_sizes[row]))
+    for (_, size), run in runs:
+        members, rows_per_chunk = list(run), max(1, _MAX_CHUNK_BINS // size)
+        for start in members[::rows_per_chunk]:
+            n_rows = min(rows_per_chunk, members[-1] + 1 - start)
+            factorizer = SpectralFactorizer(design, start, [size] * n_rows, torch.device("cpu"))
+            responses = factorizer.impulse_responses(rows)
+            counts = factorizer.tap_counts(rows, responses)
+            (padded,) = factorizer.taps(rows, responses, factorizer.truncation_mask(counts))
+            taps.append(padded[:, : max(counts)].clone())
+            tap_counts += counts
+    return tuple(taps), tap_counts
 
 
 def each_row(taps: Sequence[Tensor]) -> Iterator[Tensor]:
+    """Iterate over the rows of tensors that each have the shape (rows, taps)."""
     return (row for run in taps for row in run)
 
 
-def response(taps: Sequence[Tensor], bins: Bins) -> Tensor:
-    """The filters as the engine takes them: (rows, width)."""
+def response(taps: Sequence[Tensor], bins: FrequencyBins) -> Tensor:
+    """Return the filters (rows, n_bins) on `bins`, given `RowParameters.taps`."""
     pieces, start = [], 0
     for run in taps:
-        first, last = max(bins.start - start, 0), min(bins.stop - start, len(run))
+        first, last = max(bins.start_row - start, 0), min(bins.stop_row - start, len(run))
         if first < last:
-            pieces.append(wrap(run if last - first == len(run) else run[first:last], 0, bins.size))
+            wanted = run if last - first == len(run) else run[first:last]
+            pieces.append(wrap(wanted, 0, bins.fft_size))
         start += len(run)
     spectrum = torch.fft.fft(torch.cat(pieces))
-    if bins.width < bins.size:
-        spectrum = spectrum[:, bins.low : bins.low + bins.width]
+    if bins.n_bins < bins.fft_size:
+        spectrum = spectrum[:, bins.first_bin : bins.first_bin + bins.n_bins]
     return spectrum if pieces[0].is_complex() else spectrum * bins.window
 
 
 def group_delay(taps: Tensor, omega: Tensor) -> Tensor:
+    """Return the group delay in samples of one filter `taps` (n,) at the scalar `omega`."""
     lag = torch.arange(len(taps), dtype=omega.dtype, device=omega.device)
     terms = taps * (omega * lag * -1j).exp()
     return ((terms * lag).sum() / terms.sum()).real

@@ -1,116 +1,152 @@
 """Rows whose frequency and shape are trained.
 
-A parameter is the logarithm of a row's value over its initial one. So all rows move at the same
-relative pace, and an untrained bank is its float64 recipe whatever the parameters' dtype.
+A parameter is the logarithm of a row's value over its initial value. So all rows move at the same
+relative pace, and an untrained bank has its float64 design whatever the parameters' dtype is.
 """
 
 import math
 from collections.abc import Sequence
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from .design import Design, Rows, filling
-from .profile import Profile, profile_of
+from .design import FilterDesign, RowParameters, hole_filling
+from .wavelet_properties import WaveletProperties, properties_of
 
-STEP = {"scales": 1 / 16, "shape": 1 / 8}  # Within one step a row keeps its band and its plan.
-ROOM = 4  # Supports that must not change are this many times what the initial rows need.
-_LOWEST = 8  # A row may go this many times below the lowest initial one.
-_SHAPE_RANGE = 4
+QUANTIZATION_STEP = {"scales": 1 / 16, "shape": 1 / 8}
+# Paddings and tap counts cannot change in training, so they are this many times the initial need.
+SUPPORT_HEADROOM = 4
+_MAX_FREQUENCY_DROP = 8  # A row may go this many times below the lowest initial row.
+_MAX_SHAPE_RATIO = 4  # A shape may grow or shrink by this factor.
 _Array = TypeVar("_Array", Tensor, np.ndarray)
 
 
-class Learner:
-    """Turns the parameters into rows, with its constants on one device."""
+class QuantizedParameters(NamedTuple):
+    """The learned parameters, rounded to multiples of `QUANTIZATION_STEP`, for use in cache keys.
 
-    def __init__(self, design: Design, learn: Sequence[str], device: torch.device) -> None:
-        self._design, formulas = design, design.profile.formulas
-        profiles = design.row_profiles()[: 1 if design.shapes is None else None]
-        ratio, rule = (
-            np.stack(parts, -2) for parts in zip(*map(_quadrature, profiles), strict=True)
-        )
-        shapes = (formulas.shape if formulas else 1) * np.exp(design.shape_offsets)
-        arrays = design.centres, design.steps, shapes, ratio, rule
-        self._centre, self._steps, self._shape, self._ratio, self._rule = (
-            torch.from_numpy(array).to(device) for array in arrays
-        )
-        self._figures = design.figures.to(device).unbind()
-        self._grid = [tensor.to(device) for tensor in design.grid()]
-        ranges = np.stack([limits(design, name) for name in learn], 1)
-        self._learn, (self._low, self._high) = learn, torch.from_numpy(ranges).to(device)
+    A plan is made for all parameters that round to the same values, so it lasts while they do.
 
-    def rows(self, parameters: Sequence[Tensor], filled: bool) -> Rows:
-        design, centre, formulas = self._design, self._centre, self._design.profile.formulas
+    Attributes:
+        scales: For each wavelet row, its frequency parameter in steps. None if that is not learned.
+        shape: The same for the shape parameter.
+        known: False if the parameters have no values to read, as while tracing or under vmap.
+    """
+
+    scales: tuple[int, ...] | None = None
+    shape: tuple[int, ...] | None = None
+    known: bool = True
+
+    @property
+    def is_fixed(self) -> bool:
+        """Whether the rows are exactly the initial ones."""
+        return self.known and self.scales is None and self.shape is None
+
+
+FIXED_ROWS = QuantizedParameters()
+UNKNOWN_ROWS = QuantizedParameters(known=False)
+
+
+class Parametrization:
+    """Turns the learned parameters into `RowParameters`, with its constants on one device."""
+
+    def __init__(self, design: FilterDesign, learn: Sequence[str], device: torch.device) -> None:
+        def constant(array: np.ndarray) -> Tensor:
+            return torch.from_numpy(array).to(device)
+
+        self._design, self._learn = design, learn
+        formulas = design.properties.formulas
+        self._centre, self._log_steps = constant(design.centres), constant(design.log_steps)
+        self._shape = constant((formulas.shape if formulas else 1) * np.exp(design.shape_offsets))
+        distinct = [design.properties] if design.shapes is None else design.row_properties()
+        nodes, weights = zip(*map(_quadrature, distinct), strict=True)
+        self._nodes, self._weights = constant(np.stack(nodes, -2)), constant(np.stack(weights, -2))
+        self._constants = design.wavelet_constants.to(device).unbind()
+        self._log_grid = [tensor.to(device) for tensor in design.log_grid()]
+        ranges = np.stack([parameter_range(design, name) for name in learn], 1)
+        self._low, self._high = constant(ranges)
+
+    def rows(self, parameters: Sequence[Tensor], fill_holes: bool) -> RowParameters:
+        """Return the rows for `parameters`, which holds a tensor (J,) for each learned name.
+
+        With `fill_holes`, the result has its `frame_function` and its `hole_filling`.
+        """
+        design, centre, formulas = self._design, self._centre, self._design.properties.formulas
         values, low, high = torch.stack([*parameters]).double(), self._low, self._high
-        values = torch.where(
-            (values >= low) & (values <= high), values, reflected(values, low, high)
-        )
+        in_range = (values >= low) & (values <= high)
+        values = torch.where(in_range, values, reflect_into(values, low, high))
         offsets = dict(zip(self._learn, values.unbind(), strict=True))
         if "scales" in offsets:
             centre = centre * offsets["scales"].exp()
         if formulas is None or "shape" not in offsets:
             given = None if design.shapes is None else self._shape
-            rows = design.rows(centre, self._steps, given, self._figures)
-        else:
+            rows = design.row_parameters(centre, self._log_steps, given, self._constants)
+        else:  # The wavelet's constants depend on the shape, so they are integrated again.
             shape = self._shape * offsets["shape"].exp()
             peak = formulas.peak(shape)
-            sizes = formulas.spectrum(peak[:, None] * self._ratio, shape[:, None]).abs()
-            height = sizes[:, sizes.shape[1] // 2]
-            width, energy = (self._rule * (sizes / height[:, None]).square()).sum(-1).unbind()
-            rows = design.rows(centre, self._steps, shape, (peak, height, width, energy))
-        if not filled:
+            magnitudes = formulas.spectrum(peak[:, None] * self._nodes, shape[:, None]).abs()
+            peak_magnitude = magnitudes[:, magnitudes.shape[1] // 2]
+            power = (magnitudes / peak_magnitude[:, None]).square()
+            log_bandwidth, energy = (self._weights * power).sum(-1).unbind()
+            constants = peak, peak_magnitude, log_bandwidth, energy
+            rows = design.row_parameters(centre, self._log_steps, shape, constants)
+        if not fill_holes:
             return rows
-        coverage = design.coverage(rows, *self._grid)
-        return rows._replace(
-            coverage=coverage, fill=design.edge_gain["residual"] * filling(coverage)
-        )
+        frame_function = design.frame_function(rows, *self._log_grid)
+        filling = design.edge_gain["residual"] * hole_filling(frame_function)
+        return rows._replace(frame_function=frame_function, hole_filling=filling)
 
 
-def _quadrature(profile: Profile) -> tuple[np.ndarray, np.ndarray]:
-    """Frequencies relative to the peak, and two rows of weights for `Profile.width` and `energy`.
+def _quadrature(properties: WaveletProperties) -> tuple[np.ndarray, np.ndarray]:
+    """Return a quadrature rule for a wavelet's `log_bandwidth` and `energy`.
 
-    They are scaled to be exact for this shape.
+    Returns:
+        The nodes (129,), as ratios to the peak frequency, and the weights (2, 129) of the two
+        integrals. The weights are scaled so that the rule is exact at the wavelet's present shape.
     """
-    core = profile.width / 4
-    nodes = np.linspace(-1, 1, 129) * math.asinh(12 / core)
-    ratio = np.exp(core * np.sinh(nodes))
-    rule = np.cosh(nodes) * np.stack([np.ones_like(ratio), ratio])
-    sums = (rule * abs(profile.relative(ratio)) ** 2).sum(1)
-    return ratio, rule * (np.array([profile.width, profile.energy]) / sums)[:, None]
+    half_width = properties.log_bandwidth / 4
+    positions = np.linspace(-1, 1, 129) * math.asinh(12 / half_width)
+    nodes = np.exp(half_width * np.sinh(positions))
+    weights = np.cosh(positions) * np.stack([np.ones_like(nodes), nodes])
+    sums = (weights * abs(properties.normalised_spectrum(nodes)) ** 2).sum(1)
+    exact = np.array([properties.log_bandwidth, properties.energy])
+    return nodes, weights * (exact / sums)[:, None]
 
 
-def _shape_limits(design: Design) -> np.ndarray:
-    """The family's valid range, as logarithms over the wavelet's own shape."""
-    formulas = design.profile.formulas
+def _valid_shape_range(design: FilterDesign) -> np.ndarray:
+    """Return the family's least and largest shape, as logarithms over the wavelet's own."""
+    formulas = design.properties.formulas
     assert formulas is not None
     assert formulas.limits is not None
     return np.log(np.array(formulas.limits) / formulas.shape)
 
 
-def limits(design: Design, name: str) -> np.ndarray:
-    """(2, rows): the range of a parameter."""
+def parameter_range(design: FilterDesign, name: str) -> np.ndarray:
+    """Return the least and the largest value (2, J) of the parameter "scales" or "shape"."""
     if name == "shape":
-        valid = _shape_limits(design)[:, None] - design.shape_offsets
-        return valid.clip(-math.log(_SHAPE_RANGE), math.log(_SHAPE_RANGE))
-    low = np.log(design.edge["scaling"] / _LOWEST / design.centres)
+        valid = _valid_shape_range(design)[:, None] - design.shape_offsets
+        return valid.clip(-math.log(_MAX_SHAPE_RATIO), math.log(_MAX_SHAPE_RATIO))
+    low = np.log(design.edge_centre["scaling"] / _MAX_FREQUENCY_DROP / design.centres)
     return np.stack([low, np.log(math.pi / design.centres).clip(min=0)])
 
 
-def reflected(value: _Array, low: _Array, high: _Array) -> _Array:
-    """Into its range. A clamp would leave a row at its limit with no gradient."""
+def reflect_into(value: _Array, low: _Array, high: _Array) -> _Array:
+    """Reflect `value` into its range. A clamp would leave a row at its limit with no gradient."""
     return high - abs((value - low) % (2 * (high - low)) - (high - low))
 
 
-def reshaped(design: Design, offset: float) -> Profile:
-    """The profile of the bank's wavelet with its shape parameter at `offset`."""
-    if (known := design.reshaped.get(offset)) is not None:
+def properties_at_shape(design: FilterDesign, offset: float) -> WaveletProperties:
+    """Return the properties of the bank's wavelet with its shape multiplied by exp(`offset`).
+
+    The offset is first clamped to the range that training can reach.
+    """
+    if (known := design.properties_by_shape.get(offset)) is not None:
         return known
-    formulas = design.profile.formulas
+    formulas = design.properties.formulas
     assert formulas is not None
-    offsets, (low, high) = design.shape_offsets, _shape_limits(design)
-    low = max(low, offsets.min() - math.log(_SHAPE_RANGE))
-    high = min(high, offsets.max() + math.log(_SHAPE_RANGE))
-    wavelet = formulas.reshaped(formulas.shape * math.exp(min(max(offset, low), high)))
-    return design.reshaped.setdefault(offset, profile_of(wavelet))
+    low, high = _valid_shape_range(design)
+    low = max(low, design.shape_offsets.min() - math.log(_MAX_SHAPE_RATIO))
+    high = min(high, design.shape_offsets.max() + math.log(_MAX_SHAPE_RATIO))
+    wavelet = formulas.with_shape(formulas.shape * math.exp(min(max(offset, low), high)))
+    return design.properties_by_shape.setdefault(offset, properties_of(wavelet))

@@ -1,18 +1,18 @@
-"""Which backend runs a task."""
+"""Choosing between the C++ kernel and the backend on `torch.fft`."""
 
 import torch
 from torch import Tensor, nn
 
-from .._modes import intercepted
+from .._modes import in_dispatch_mode
+from .abstract_plan import Plan
 from .native import kernel
 from .native.plan import NativePlan
-from .plan import Plan
-from .task import Task
+from .plan_spec import PlanSpec
 from .torch_backend.plan import TorchPlan
 
 
 def backend() -> str:
-    """What transforms CPU tensors: "torch", or "native" and its instruction set.
+    """Return what transforms CPU tensors: "torch", or "native" and its instruction set.
 
     The environment variable `TORCHCWT_BACKEND=torch` forces the former.
 
@@ -20,20 +20,23 @@ def backend() -> str:
         >>> backend().split()[0] in ("torch", "native")
         True
     """
-    return "torch" if kernel.CHOSEN is None else f"native {kernel.CHOSEN.name}"
+    return "torch" if kernel.SELECTED is None else f"native {kernel.SELECTED.name}"
 
 
-def has_native(device: torch.device) -> bool:
-    return kernel.CHOSEN is not None and device.type == "cpu"
+def has_kernel(device: torch.device) -> bool:
+    return kernel.SELECTED is not None and device.type == "cpu"
 
 
-def native_suits(like: Tensor) -> bool:
-    """The kernel reads plain memory, where neither a subclass nor a dispatch mode could follow."""
-    plain = type(like) is torch.Tensor or type(like) is nn.Parameter
-    return has_native(like.device) and plain and not intercepted()
+def kernel_can_read(tensor: Tensor) -> bool:
+    """Return whether the kernel may work on `tensor`.
+
+    The kernel reads raw memory, which would bypass a tensor subclass or a dispatch mode.
+    """
+    plain = type(tensor) is torch.Tensor or type(tensor) is nn.Parameter
+    return has_kernel(tensor.device) and plain and not in_dispatch_mode()
 
 
-def plan_for(task: Task) -> Plan:
-    if task.target.native and kernel.CHOSEN is not None:
-        return NativePlan(task, kernel.CHOSEN)
-    return TorchPlan(task)
+def make_plan(spec: PlanSpec) -> Plan:
+    if spec.target.native and kernel.SELECTED is not None:
+        return NativePlan(spec, kernel.SELECTED)
+    return TorchPlan(spec)

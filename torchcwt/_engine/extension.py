@@ -1,4 +1,8 @@
-"""How a signal fills one period, and the adjoint of that."""
+"""Boundary extension: how a finite signal fills one period of a periodic one.
+
+The period is described as a few runs of the signal's samples, and is seldom built in memory. The
+same description gives the adjoint, and the C++ kernel reads it too.
+"""
 
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -10,91 +14,102 @@ from .._cyclic import take, wrap
 
 
 class Run(NamedTuple):
-    """`size` samples of the signal, from index `first` in steps of 1, -1 or 0."""
+    """`size` samples of the signal from index `first`, read forwards, backwards or repeated."""
 
     size: int
     first: int
-    step: int
+    step: int  # 1, -1 or 0.
+
+
+class _Zeros(NamedTuple):
+    size: int
 
 
 class Extension(NamedTuple):
-    """One period, made of runs of a signal of `length` samples. After the runs come zeros."""
+    """One period, which consists of runs of a signal of `length` samples, and then of zeros."""
 
     length: int
     period: int
     runs: tuple[Run, ...]
 
     @classmethod
-    def padded(cls, length: int, period: int) -> "Extension":
-        """The signal, and then zeros."""
+    def zero_padded(cls, length: int, period: int) -> "Extension":
         return cls(length, period, (Run(length, 0, 1),))
 
     @property
-    def occupied(self) -> int:
+    def nonzero_length(self) -> int:
+        """The number of samples before the zeros."""
         return sum(run.size for run in self.runs)
 
     @property
     def mirrored(self) -> bool:
-        """Whether the sample at -1 - t is the one at t."""
+        """Whether the period is the signal and its mirror image, so that x[-1 - t] is x[t]."""
         size = self.length
         return self.period == 2 * size and self.runs == ((size, 0, 1), (size, size - 1, -1))
 
-    def refitted(self, period: int, before: int) -> "Extension":
-        """In another period, which keeps `before` samples before the signal and all others after.
+    def with_period(self, period: int, before: int) -> "Extension":
+        """Return the extension that repeats the samples from `-before` to `period - before`.
 
-        If there are zeros, they must fill all the rest.
+        If those samples include zeros, the zeros must be all that surrounds the signal.
         """
-        runs = *self._cut(0, period - before), *self._cut(-before, before)
-        return Extension(self.length, period, tuple(r for r in runs if isinstance(r, Run)))
+        pieces = *self._pieces(0, period - before), *self._pieces(-before, before)
+        return Extension(self.length, period, tuple(p for p in pieces if isinstance(p, Run)))
 
     def apply(self, x: Tensor) -> Tensor:
-        """(..., length) to (..., period)."""
-        return self.take(x, 0, self.period)
+        """Extend `x` (..., length) to (..., period)."""
+        return self.read(x, 0, self.period)
 
-    def take(self, x: Tensor, start: int, count: int) -> Tensor:
-        """`count` samples of the extended signal, from index `start`: a view, if they are one."""
-        if count > 2 * self.period:  # A short signal, many times over.
+    def read(self, x: Tensor, start: int, count: int) -> Tensor:
+        """Return (..., count) samples of the extended `x` (..., length), from any index `start`.
+
+        The result is a view if the samples lie within one forward run.
+        """
+        if count > 2 * self.period:  # Tiling a short period takes fewer operations.
             return take(self.apply(x), start, count)
-        pieces = []
-        for run in self._cut(start, count):
-            if isinstance(run, int):
-                pieces.append(x.new_zeros(*x.shape[:-1], run))
-            elif run.step == 0:
-                pieces.append(x.narrow(-1, run.first, 1).expand(*x.shape[:-1], run.size))
-            elif run.step == 1:
-                pieces.append(x.narrow(-1, run.first, run.size))
+        parts = []
+        for piece in self._pieces(start, count):
+            if isinstance(piece, _Zeros):
+                parts.append(x.new_zeros(*x.shape[:-1], piece.size))
+            elif piece.step == 0:
+                parts.append(x.narrow(-1, piece.first, 1).expand(*x.shape[:-1], piece.size))
+            elif piece.step == 1:
+                parts.append(x.narrow(-1, piece.first, piece.size))
             else:
-                pieces.append(x.narrow(-1, run.first - run.size + 1, run.size).flip(-1))
-        return pieces[0] if len(pieces) == 1 else torch.cat(pieces, -1)
+                parts.append(x.narrow(-1, piece.first - piece.size + 1, piece.size).flip(-1))
+        return parts[0] if len(parts) == 1 else torch.cat(parts, -1)
 
-    def add(self, total: Tensor, y: Tensor, start: int) -> None:
-        """The adjoint of `take`: add each sample of `y` to the one in `total` that it copies."""
+    def add_adjoint(self, total: Tensor, y: Tensor, start: int) -> None:
+        """Add the adjoint of `read` to `total` (..., length), in place.
+
+        Each sample of `y` (..., count) is added to the sample that `read` would copy it from.
+        """
         if y.shape[-1] > 2 * self.period:
             y, start = wrap(y, start, self.period), 0
-        place = 0
-        for run in self._cut(start, int(y.shape[-1])):
-            if isinstance(run, int):
-                place += run
+        position = 0
+        for piece in self._pieces(start, int(y.shape[-1])):
+            position += piece.size
+            if isinstance(piece, _Zeros):
                 continue
-            piece, place = y.narrow(-1, place, run.size), place + run.size
-            if run.step == 0:
-                total.narrow(-1, run.first, 1).add_(piece.sum(-1, keepdim=True))
-            elif run.step == 1:
-                total.narrow(-1, run.first, run.size).add_(piece)
+            part = y.narrow(-1, position - piece.size, piece.size)
+            if piece.step == 0:
+                total.narrow(-1, piece.first, 1).add_(part.sum(-1, keepdim=True))
+            elif piece.step == 1:
+                total.narrow(-1, piece.first, piece.size).add_(part)
             else:
-                total.narrow(-1, run.first - run.size + 1, run.size).add_(piece.flip(-1))
+                total.narrow(-1, piece.first - piece.size + 1, piece.size).add_(part.flip(-1))
 
-    def _cut(self, start: int, count: int) -> Iterator[Run | int]:
-        """The runs of a stretch, with a plain number for so many zeros."""
+    def _pieces(self, start: int, count: int) -> Iterator[Run | _Zeros]:
+        """Describe `count` samples of the extended signal, from index `start`."""
         start %= self.period
         while count:
-            place = start
+            offset = start
+            piece: Run | _Zeros
             for size, first, step in self.runs:
-                if place < size:
-                    taken = min(size - place, count)
-                    yield Run(taken, first + step * place, step)
+                if offset < size:
+                    piece = Run(min(size - offset, count), first + step * offset, step)
                     break
-                place -= size
+                offset -= size
             else:
-                yield (taken := min(self.period - start, count))
-            start, count = (start + taken) % self.period, count - taken
+                piece = _Zeros(min(self.period - start, count))
+            yield piece
+            start, count = (start + piece.size) % self.period, count - piece.size

@@ -1,7 +1,11 @@
-"""Raising the rate of narrow rows by a short kernel, which is cheaper than a long FFT.
+"""The filter that interpolates narrow rows, which is cheaper than a long inverse FFT.
 
-As in a non-uniform FFT, the kernel is a Kaiser window, and its spectrum is divided out of the
-filter beforehand. With the band oversampled twice, 8 taps are exact in float32 and 18 in float64.
+As in a non-uniform FFT, the interpolation filter is a short Kaiser window, and its spectrum is
+divided out of the row's filter beforehand. If the band is oversampled twice, 8 taps are exact in
+float32, and 18 in float64.
+
+The window and its spectrum are ratios of numbers near exp(beta). Computing those numbers separately
+would lose two digits, so both functions work with scaled Bessel functions.
 """
 
 import math
@@ -11,27 +15,28 @@ import numpy as np
 import torch
 from scipy import special
 
-from .task import Group
+from .band_plan import BandPlan
 
 TAPS = {torch.float32: 8, torch.float64: 18}
 
 
-# Both functions are ratios of numbers near exp(beta), which taken apart would lose two digits.
-
-
 @cache
-def kaiser(factor: int, taps: int) -> np.ndarray:
-    """The kernel at the rate of the columns, from `taps` / 2 points before its centre."""
-    beta, square = _beta(taps), (2 * np.arange(taps * factor) / (taps * factor) - 1) ** 2
+def kaiser_window(upsampling: int, taps: int) -> np.ndarray:
+    """Return the window (taps * upsampling,) at the rate of the columns.
+
+    It starts `taps` / 2 points before its centre.
+    """
+    size = taps * upsampling
+    beta, square = _beta(taps), (2 * np.arange(size) / size - 1) ** 2
     root = np.sqrt(1 - square)
     values = special.i0e(beta * root) / special.i0e(beta) * np.exp(-beta * square / (1 + root))
     return np.where(root > 0, values, 0)
 
 
-def kaiser_spectrum(group: Group, taps: int, centre: float = 0) -> np.ndarray:
-    """On a group's bins, for the kernel moved up to the bin `centre`."""
-    turns, period = group.rate.as_integer_ratio()
-    frequency = (np.arange(group.low, group.low + group.width) - centre) * (turns / period)
+def kaiser_spectrum(band_plan: BandPlan, taps: int, centre: float = 0) -> np.ndarray:
+    """Return the window's spectrum (n_bins,) on a band's bins, modulated to the bin `centre`."""
+    bins = np.arange(band_plan.first_bin, band_plan.first_bin + band_plan.n_bins)
+    frequency = (bins - centre) * float(band_plan.cycles_per_point)
     beta, square = _beta(taps), (math.pi * taps * frequency) ** 2
     root = np.sqrt(beta**2 - square)
     sinh = np.exp(-square / (beta + root)) * -np.expm1(-2 * root) / 2
@@ -39,4 +44,5 @@ def kaiser_spectrum(group: Group, taps: int, centre: float = 0) -> np.ndarray:
 
 
 def _beta(taps: int) -> float:
-    return math.pi * math.sqrt((0.75 * taps) ** 2 - 0.8)  # The usual choice for twofold.
+    """Return the Kaiser window's usual shape parameter for twofold oversampling."""
+    return math.pi * math.sqrt((0.75 * taps) ** 2 - 0.8)

@@ -1,4 +1,8 @@
-"""Allocating large outputs. Clearing their fresh pages can be half the time of a transform."""
+"""Allocating large outputs.
+
+The operating system clears each fresh page when it is first written to, and for a large output
+that can take half the time of the transform.
+"""
 
 import ctypes
 import mmap
@@ -13,7 +17,7 @@ _madvise = ctypes.CDLL(None).madvise if sys.platform == "linux" else None
 
 
 def empty(shape: Sequence[int], dtype: torch.dtype, device: torch.device) -> Tensor:
-    """`torch.empty`, on Linux on huge pages, which take a quarter of the time to touch."""
+    """Like `torch.empty`, but on Linux it asks for huge pages, which fault four times as fast."""
     result = torch.empty(shape, dtype=dtype, device=device)
     if _madvise and _is_large(result):
         start = -(-result.data_ptr() // _PAGE_BYTES) * _PAGE_BYTES
@@ -22,10 +26,14 @@ def empty(shape: Sequence[int], dtype: torch.dtype, device: torch.device) -> Ten
     return result
 
 
-def touched(shape: Sequence[int], dtype: torch.dtype, device: torch.device) -> Tensor:
-    """The same, for threads that share each block: they would all fault on a page, and clear it."""
+def empty_prefaulted(shape: Sequence[int], dtype: torch.dtype, device: torch.device) -> Tensor:
+    """Like `empty`, but every page has been written to once.
+
+    This is for an output that several threads fill together, chunk by chunk. They would otherwise
+    all fault on the same page, and each would clear it.
+    """
     result = empty(shape, dtype, device)
-    if _is_large(result):  # In enough places for torch to split the work.
+    if _is_large(result):  # This writes enough elements for torch to use all its threads.
         result.view(-1)[:: max(1, result.numel() // (2**15 * torch.get_num_threads() + 1))].zero_()
     return result
 

@@ -1,1 +1,1 @@
-"""The public layers: their options, shapes, checkpoints and docstrings."""
+"""The public layers: their options, input checks, parameters and checkpoints."""

@@ -7,27 +7,29 @@ from typing import Any, Literal
 from torch import Tensor
 
 from .. import _checks
-from .._modes import eagerly
-from .._operator.streams import InverseStream, Stream
-from . import cautions
+from .._modes import without_compile
+from .._operator.streams import Stream
+from .._operator.windowing import InverseWindowing, Windowing
+from . import input_warnings
 from .cwt import CWT
+from .forward_layer import operator_of
+from .layer import Layer
 from .lengths import Lengths
 from .multirate import MultirateCWT
-from .stored import Layer
-from .transform import operator_of
 
-_HOLE = 1e4  # A frame whose condition is above this is refused.
+_MAX_CONDITION = 1e4  # Above this condition number, the rows leave a hole in the spectrum.
 
 
 class ICWT(Layer):
-    """The inverse of a `CWT` or a `MultirateCWT`: its coefficients to (..., T).
+    """The inverse of a `CWT` or a `MultirateCWT`, from its coefficients to signals (..., T).
 
-    It uses the transform's own filter bank, learned or not. For edited coefficients it returns the
-    signal whose transform is nearest to them in the least-squares sense.
+    It uses the transform's own filter bank, whether that is learned or not. For edited coefficients
+    it returns the signal whose transform is nearest to them in the least-squares sense.
 
     Args:
         transform: The layer to invert.
-        method: "exact", or "quadrature" for the paper's sum over scales with no correction.
+        method: "exact", or "quadrature" for the plain weighted sum over the rows, which is exact
+            only in the limit of infinitely many.
 
     Example:
         >>> cwt, x = CWT(), torch.randn(1000, dtype=torch.float64)
@@ -52,9 +54,9 @@ class ICWT(Layer):
         self.method = _checks.choice("method", method, ("exact", "quadrature"))
         operator, state = operator_of(transform)
         if self.method == "exact" and not operator.bank.learn:
-            self._refuse_holes(*operator.bank.initial_condition)
+            self._check_condition(*operator.bank.initial_condition)
         if transform.signal_length is not None and not operator.bank.learn:
-            operator.inverse.prepare(state[0], transform.signal_length)
+            operator.inverse.precompute(state[0], transform.signal_length)
 
     def forward(
         self,
@@ -62,84 +64,93 @@ class ICWT(Layer):
         length: int | None = None,
         lengths: Tensor | Sequence[int] | None = None,
     ) -> Tensor:
-        """Return the signal.
+        """Return the signals (..., T).
 
         Args:
-            coefficients: What the transform returned, edited or not.
-            length: The signal's number of samples. By default the columns tell it, which they
-                cannot for multirate bands without a residual row.
-            lengths: For a padded batch. Each signal gets what it would get alone, and then zeros.
+            coefficients: What the transform returned, edited or not: (..., rows, columns), or one
+                such tensor for each band of a `MultirateCWT`.
+            length: T. By default it follows from the number of columns, but multirate bands without
+                a residual row need it.
+            lengths: For a padded batch, each signal's number of samples. A signal gets what it
+                would get alone, and then zeros.
         """
         if lengths is not None:
-            return eagerly(self._each_alone)(coefficients, length, lengths)
+            return without_compile(self._forward_padded)(coefficients, length, lengths)
         operator, state = operator_of(self.transform)
         if isinstance(self.transform, MultirateCWT):
-            given = enumerate(_checks.bands(coefficients, operator.output_rows))
-            bands = [self._checked(f"coefficients[{i}]", c, c.shape[-2]) for i, c in given]
+            given = enumerate(_checks.multirate_bands(coefficients, operator.output_rows))
+            bands = [self._check_rows(f"coefficients[{i}]", c, c.shape[-2]) for i, c in given]
             if length is None and not operator.compensate:
-                raise ValueError("length=None, and these bands do not tell it; pass length=T")
-        else:
-            bands = [self._checked("coefficients", coefficients)]
-        if self._once.take(bands[0]):
-            for i, band in enumerate(bands):
-                cautions.not_finite(
-                    f"coefficients[{i}]" if len(bands) > 1 else "coefficients", band
+                raise ValueError(
+                    "length=None, and bands without a residual row do not determine it; "
+                    "pass length=T"
                 )
+        else:
+            bands = [self._check_rows("coefficients", coefficients)]
+        if self._first_call.consume(bands[0]):
+            for i, band in enumerate(bands):
+                name = f"coefficients[{i}]" if len(bands) > 1 else "coefficients"
+                input_warnings.warn_if_not_finite(name, band)
         if length is None:
             length = operator.axis.length_of(bands[0].shape[-1])
         length = _checks.count("length", length)
         return operator.invert(bands, length, state, self.method == "exact")
 
     def stream(self) -> Stream:
-        """Start coefficients that arrive in chunks, under a boundary that can stream."""
+        """Start coefficients that arrive in chunks. The transform must be able to stream."""
         if isinstance(self.transform, MultirateCWT):
             raise ValueError("a MultirateCWT's rates depend on the whole length; stream a CWT")
-        operator = operator_of(self.transform)[0]
-        return InverseStream(operator, self._shared, self._checked, self.method == "exact")
+        return Stream(self)
 
     def extra_repr(self) -> str:
         return "" if self.method == "exact" else f"method={self.method!r}"
 
-    def _each_alone(self, coefficients: Any, length: int | None, lengths: Any) -> Tensor:
-        (operator, state), exact = operator_of(self.transform), self.method == "exact"
+    def _windowing(self) -> Windowing:
+        transform, exact = self.transform, self.method == "exact"
+        operator = operator_of(transform)[0]
+        return InverseWindowing(
+            operator, lambda: operator_of(transform)[1], self._check_rows, exact
+        )
+
+    def _forward_padded(self, coefficients: Any, length: int | None, given_lengths: Any) -> Tensor:
         if isinstance(self.transform, MultirateCWT):
             raise ValueError(
                 "lengths does not work with a MultirateCWT, whose rates depend on it; use a CWT"
             )
-        c, columns = _checks.floating("coefficients", coefficients), operator.axis.columns
-        most = operator.axis.length_of(c.shape[-1])
-        if length is not None and length != most:
+        (operator, state), exact = operator_of(self.transform), self.method == "exact"
+        c, n_columns = _checks.floating("coefficients", coefficients), operator.axis.n_columns
+        padded_length = operator.axis.length_of(c.shape[-1])
+        if length is not None and length != padded_length:
             raise ValueError(
-                f"length={length}, but the columns give {most}; pass that, or leave it out"
+                f"length={length}, but the columns give {padded_length}; pass that, or leave it out"
             )
-        padded = Lengths(lengths, c.shape[: -3 if operator.signs else -2], most)
-        c = self._checked("coefficients", padded.masked(c, columns))
-        if self._once.take(c):
-            cautions.not_finite("coefficients", c)
-        if not padded.each:
-            return operator.invert([c], most, state, exact)
+        leading_shape = c.shape[: -3 if operator.negative_scales else -2]
+        lengths = Lengths(given_lengths, leading_shape, padded_length)
+        c = self._check_rows("coefficients", lengths.fill_padding(c, n_columns))
+        if self._first_call.consume(c):
+            input_warnings.warn_if_not_finite("coefficients", c)
+        if not lengths.per_signal:
+            return operator.invert([c], padded_length, state, exact)
 
-        def invert(own: Tensor, length: int) -> Tensor:
-            return operator.invert([own[..., : columns(length)]], length, state, exact)
+        def invert(batch: Tensor, length: int) -> Tensor:
+            return operator.invert([batch[..., : n_columns(length)]], length, state, exact)
 
-        return padded.apply(invert, c, most)
+        return lengths.map_by_length(invert, c, padded_length)
 
-    def _shared(self) -> Sequence[Tensor]:
-        return operator_of(self.transform)[1]
-
-    def _refuse_holes(self, condition: float, place: float) -> None:
-        if not condition <= _HOLE:
+    def _check_condition(self, condition: float, weakest_omega: float) -> None:
+        if not condition <= _MAX_CONDITION:
+            frequency = weakest_omega * self.transform.sample_rate / (2 * math.pi)
             raise ValueError(
-                f"the rows of {self.transform!r} leave a hole near frequency "
-                f"{place * self.transform.sample_rate / (2 * math.pi):.4g}, where they cover "
-                f"{1 / condition:.1e} of their best; add rows there (a larger n_scales or "
-                "voices_per_octave) or use a wavelet with a wider band"
+                f"the rows of {self.transform!r} leave a hole near frequency {frequency:.4g}, "
+                f"where their summed power is {1 / condition:.1e} of its maximum; add rows there "
+                "(a larger n_scales or voices_per_octave) or use a wavelet with a wider band"
             )
 
-    def _checked(self, name: str, c: Any, rows: int | None = None) -> Tensor:
+    def _check_rows(self, name: str, c: Any, n_rows: int | None = None) -> Tensor:
+        """Check coefficients (..., n_rows, columns), and return them in floating point."""
         layer, operator = self.transform, operator_of(self.transform)[0]
-        rows = rows or operator.output_rows[0]
-        c = _checks.with_rows(name, c, (2, rows) if operator.signs else (rows,))
+        n_rows = n_rows or operator.output_rows[0]
+        c = _checks.with_rows(name, c, (2, n_rows) if operator.negative_scales else (n_rows,))
         if operator.bank.analytic and not c.is_complex():
             raise ValueError(
                 f"{name} is real ({c.dtype}), but {layer.wavelet!r} gives complex coefficients; "

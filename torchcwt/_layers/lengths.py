@@ -6,21 +6,21 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._cyclic import resized
+from .._cyclic import pad_or_crop
 
 
 class Lengths:
-    """The checked `lengths` of a call.
+    """The checked `lengths` argument of a call.
 
     Args:
         shape: The signals' leading axes. `lengths` may leave out the later ones, such as channels.
-        most: The length of the padded signals.
+        padded_length: The number of samples that all signals are padded to.
 
     Attributes:
-        each: One for each signal, in the order of the flattened axes.
+        per_signal: The length of each signal, in the order of the flattened leading axes.
     """
 
-    def __init__(self, lengths: Any, shape: Sequence[int], most: int) -> None:
+    def __init__(self, lengths: Any, shape: Sequence[int], padded_length: int) -> None:
         given = torch.as_tensor(lengths, device="cpu")
         if given.shape != tuple(shape[: given.ndim]):
             raise ValueError(
@@ -29,33 +29,42 @@ class Lengths:
             )
         if given.numel() and (given.is_floating_point() or given.dtype == torch.bool):
             raise TypeError(f"lengths has dtype {given.dtype}; pass whole numbers of samples")
-        spread = given.reshape([*given.shape, *[1] * (len(shape) - given.ndim)]).expand(shape)
-        self.each: list[int] = spread.flatten().tolist()
+        expanded = given.reshape([*given.shape, *[1] * (len(shape) - given.ndim)]).expand(shape)
+        self.per_signal: list[int] = expanded.flatten().tolist()
         self._shape = tuple(shape)
-        for length in self.each:
-            if not 1 <= length <= most:
-                raise ValueError(f"lengths has {length}; pass lengths from 1 to {most} samples")
+        for length in self.per_signal:
+            if not 1 <= length <= padded_length:
+                raise ValueError(
+                    f"lengths has {length}; pass lengths from 1 to {padded_length} samples"
+                )
 
-    def count(self, columns: Callable[[int], int], like: Tensor) -> Tensor:
-        """The `columns` of each signal, with the signals' axes."""
-        return torch.tensor([*map(columns, self.each)], device=like.device).view(self._shape)
+    def column_counts(self, n_columns: Callable[[int], int], device: torch.device) -> Tensor:
+        """Return `n_columns(length)` for each signal, as a tensor of the signals' leading shape."""
+        return torch.tensor([*map(n_columns, self.per_signal)], device=device).view(self._shape)
 
-    def masked(
-        self, x: Tensor, columns: Callable[[int], int] = int, fill: Tensor | int = 0
+    def fill_padding(
+        self, x: Tensor, n_columns: Callable[[int], int] = int, fill: Tensor | int = 0
     ) -> Tensor:
-        """`x` with `fill` after the `columns` of each signal."""
-        counts = self.count(columns, x).view(*self._shape, *[1] * (x.ndim - len(self._shape)))
+        """Return `x` (*shape, ..., columns) with `fill` after each signal's `n_columns(length)`."""
+        counts = self.column_counts(n_columns, x.device)
+        counts = counts.view(*self._shape, *[1] * (x.ndim - len(self._shape)))
         return torch.where(torch.arange(x.shape[-1], device=x.device) < counts, x, fill)
 
-    def apply(self, function: Callable[[Tensor, int], Tensor], x: Tensor, size: int) -> Tensor:
-        """Call `function(signals, length)` for each length, and pad its results to `size`."""
-        flat = x.reshape(len(self.each), *x.shape[len(self._shape) :]).unbind()
-        members: dict[int, list[int]] = {}
-        for i, length in enumerate(self.each):
-            members.setdefault(length, []).append(i)
+    def map_by_length(
+        self, function: Callable[[Tensor, int], Tensor], x: Tensor, size: int
+    ) -> Tensor:
+        """Call `function(batch, length)` once for each length, on the items of `x` that have it.
+
+        `x` has the shape (*shape, ...). The results are padded with zeros to `size` along their
+        last axis, and returned as (*shape, ..., size).
+        """
+        items = x.reshape(len(self.per_signal), *x.shape[len(self._shape) :]).unbind()
+        indices_by_length: dict[int, list[int]] = {}
+        for i, length in enumerate(self.per_signal):
+            indices_by_length.setdefault(length, []).append(i)
         results: dict[int, Tensor] = {}
-        for length, own in members.items():
-            result = resized(function(torch.stack([flat[i] for i in own]), length), size)
-            results.update(zip(own, result.unbind(), strict=True))
-        joined = torch.stack([results[i] for i in range(len(flat))])
-        return joined.view(*self._shape, *joined.shape[1:])
+        for length, indices in indices_by_length.items():
+            result = function(torch.stack([items[i] for i in indices]), length)
+            results.update(zip(indices, pad_or_crop(result, size).unbind(), strict=True))
+        stacked = torch.stack([results[i] for i in range(len(items))])
+        return stacked.view(*self._shape, *stacked.shape[1:])

@@ -1,44 +1,34 @@
-"""The options that all forward layers take."""
+"""The options that all forward layers have in common: their types, names and documentation.
+
+Each layer lists all its options in its own signature, so that `help`, editors and config parsers
+see them. `CWT` describes the common ones, and the other layers inherit that text.
+"""
 
 import difflib
+import functools
+import inspect
+import re
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, Literal, TypedDict
+from typing import Any, Literal, TypeVar, cast
 
-from numpy.typing import ArrayLike
+import numpy as np
+from torch import Tensor
 
-from .. import _checks
-from .._bank.profile import Profile
-from .._operator.boundaries import BOUNDARIES, default_boundary, padded_boundaries
-
-Boundary = Literal["symmetric", "reflect", "periodic", "zero", "edge", "full"]
+BoundaryName = Literal["symmetric", "reflect", "periodic", "zero", "edge", "full"]
 Norm = Literal["amplitude", "energy"] | float
 Learn = Literal["scales", "shape"]
-Shapes = ArrayLike | Callable[[float], float]
-MOST_HOP = 2**24
+Numbers = float | Sequence[float] | np.ndarray | Tensor
+Shapes = Numbers | Callable[[float], float]
+MAX_HOP = 2**24
 
+COMMON_OPTIONS = (
+    *("sample_rate", "f_min", "f_max", "n_scales", "voices_per_octave", "frequencies", "scales"),
+    *("shapes", "norm", "boundary", "negative_scales", "learn", "causal", "signal_length"),
+    "check_finite",
+)
 
-class Options(TypedDict, total=False):
-    """Documented at `CWT`."""
-
-    sample_rate: float
-    f_min: float | None
-    f_max: float | None
-    n_scales: int | None
-    voices_per_octave: float | None
-    frequencies: ArrayLike | None
-    scales: ArrayLike | None
-    shapes: Shapes | None
-    norm: Norm
-    boundary: Boundary | None
-    negative_scales: bool
-    learn: Learn | Sequence[Learn]
-    causal: bool
-    signal_length: int | None
-    check_finite: bool
-
-
-# What other libraries call our options.
-_ELSEWHERE = {
+# For each advice, the keywords of other libraries that it answers.
+_OTHER_LIBRARIES = {
     "sample_rate": "fs sr sfreq srate rate samplerate sampling_rate sampling_frequency",
     "sample_rate=1 / dt": "dt sampling_period",
     "frequencies": "freqs freq f",
@@ -54,57 +44,66 @@ _ELSEWHERE = {
     "learn": "trainable learnable",
     "dim, in functional.cwt": "axis dim",
 }
+# One entry under "Args:" in a class's docstring, with its continuation lines.
+_ARGUMENT_DOC = re.compile(r"^    (\w+): .*\n(?:        .*\n)*", re.MULTILINE)
+
+_Init = TypeVar("_Init", bound=Callable[..., None])
+_Class = TypeVar("_Class", bound=type)
 
 
-def refuse_unknown(layer: str, options: Mapping[str, Any]) -> None:
-    for name, value in options.items():
-        if name in Options.__annotations__:
-            continue
-        nearest = [ours for ours, theirs in _ELSEWHERE.items() if name.lower() in theirs.split()]
-        nearest += difflib.get_close_matches(name, [*Options.__annotations__], 1)
-        remedy = f"the nearest is {nearest[0]}" if nearest else f"see help({layer})"
-        raise TypeError(f"{name}={value!r} is an unexpected keyword argument of {layer}; {remedy}")
+def common_options(arguments: Mapping[str, Any]) -> dict[str, Any]:
+    """Pick the common options out of a constructor's `locals()`."""
+    return {name: arguments[name] for name in COMMON_OPTIONS if name in arguments}
 
 
-def refuse_set(layer: str, options: Mapping[str, Any], remedy: str, **reasons: str) -> None:
-    """`reasons` has one for each option that the layer does not take."""
-    for name, reason in reasons.items():
-        if options.get(name):
-            raise ValueError(
-                f"{name}={options[name]!r} does not work with {layer}, since {reason}; {remedy}"
-            )
+def explain_wrong_keywords(**unsupported: str) -> Callable[[_Init], _Init]:
+    """Decorate an `__init__`, so that a keyword which it lacks gets an error with a remedy.
+
+    Args:
+        unsupported: For each common option that the layer lacks, the reason and the remedy. Such an
+            option is still accepted when it is turned off, so one dict can configure any layer.
+    """
+
+    def decorate(init: _Init) -> _Init:
+        known = list(inspect.signature(init).parameters)[1:]
+
+        @functools.wraps(init)
+        def checked_init(self: object, /, *args: Any, **keywords: Any) -> None:
+            layer = type(self).__name__
+            for name, value in keywords.items():
+                if name in unsupported and value:
+                    raise ValueError(
+                        f"{name}={value!r} does not work with {layer}, since {unsupported[name]}"
+                    )
+                if name not in known and name not in unsupported:
+                    raise TypeError(
+                        f"{name}={value!r} is an unexpected keyword argument of {layer}; "
+                        + _suggestion(name, known, layer)
+                    )
+            init(self, *args, **{k: v for k, v in keywords.items() if k not in unsupported})
+
+        return cast(_Init, checked_init)
+
+    return decorate
 
 
-def chosen_by(options: Mapping[str, Any]) -> str | None:
-    """The option with which the user chose the lowest row, if any."""
-    return next((k for k in ("frequencies", "scales", "f_min") if options.get(k) is not None), None)
+def inherit_option_docs(source: type) -> Callable[[_Class], _Class]:
+    """Decorate a class, so that `source` describes the options which its docstring does not."""
+
+    def decorate(layer: _Class) -> _Class:
+        if not (layer.__doc__ and source.__doc__):  # `python -OO` removes docstrings.
+            return layer
+        own, inherited = (inspect.cleandoc(kind.__doc__ or "") + "\n" for kind in (layer, source))
+        entries = list(_ARGUMENT_DOC.finditer(own))
+        texts = {entry[1]: entry[0] for entry in [*_ARGUMENT_DOC.finditer(inherited), *entries]}
+        described = "".join(texts[name] for name in inspect.signature(layer).parameters)
+        layer.__doc__ = own[: entries[0].start()] + described + own[entries[-1].end() :]
+        return layer
+
+    return decorate
 
 
-def checked_boundary(boundary: str | None, profile: Profile, causal: bool) -> str:
-    if boundary is None:
-        return default_boundary(causal or profile.causal)
-    boundary = _checks.choice("boundary", boundary, BOUNDARIES)
-    if causal and not BOUNDARIES[boundary].padded:
-        raise ValueError(
-            f"boundary={boundary!r} puts later samples before the first, which causal=True "
-            f"forbids; use boundary={padded_boundaries()}"
-        )
-    return boundary
-
-
-def checked_norm(norm: Norm) -> Norm:
-    if isinstance(norm, str):
-        return _checks.choice("norm", norm, ("amplitude", "energy"))
-    return _checks.number("norm", norm)
-
-
-def checked_learn(learn: Learn | Sequence[Learn], profile: Profile) -> tuple[Learn, ...]:
-    allowed: tuple[Learn, ...] = ("scales", "shape")
-    given: Any = learn if isinstance(learn, list | tuple | set) else [learn] if learn else []
-    names = {_checks.choice("learn", name, allowed) for name in given}
-    if "shape" in names and not (profile.formulas and profile.formulas.limits):
-        raise ValueError(
-            f"learn={learn!r} needs a continuous shape parameter, and {profile.wavelet!r} has "
-            "none; use learn='scales', or Morlet, Morse, Paul, Bump or VR"
-        )
-    return tuple(name for name in allowed if name in names)
+def _suggestion(name: str, known: Sequence[str], layer: str) -> str:
+    nearest = [ours for ours, theirs in _OTHER_LIBRARIES.items() if name.lower() in theirs.split()]
+    nearest += difflib.get_close_matches(name, known, 1)
+    return f"the nearest is {nearest[0]}" if nearest else f"see help({layer})"

@@ -1,44 +1,58 @@
-"""Pooled wavelet power: a front end with the shape of a spectrogram."""
+"""Wavelet power averaged over frames: a front end with the shape of a spectrogram."""
 
-from collections.abc import Sequence
-from typing import Any, Unpack
+from collections.abc import Mapping, Sequence
+from typing import Any, ClassVar
 
 import torch
 from torch import Tensor
 
 from .. import _checks
-from .._bank.bank import Bank
+from .._bank.bank import FilterBank
 from .._cache import Cache
-from .._modes import eagerly
-from .._operator import frames
-from .._operator.axis import Axis
-from .._operator.boundaries import Boundary
-from .._operator.operator import Operator
-from .._operator.sampling import Pooled, Sampling
-from .._operator.streams import ForwardStream, Stream
+from .._modes import without_compile
+from .._operator.operator import WaveletOperator
+from .._operator.streams import Stream
+from .._operator.windowing import ForwardWindowing, Windowing
+from .._time import fixed_frame_count
+from .._time.axis import TimeAxis
+from .._time.boundaries import Boundary
+from .._time.sampling import PooledSampling, Sampling
 from .._wavelets import Wavelet
-from . import cautions
-from .options import MOST_HOP, Options
-from .transform import narrowed
-from .uniform import UniformTransform
+from . import input_warnings
+from .cwt import CWT
+from .forward_layer import output_precision
+from .options import (
+    MAX_HOP,
+    BoundaryName,
+    Learn,
+    Norm,
+    Numbers,
+    Shapes,
+    common_options,
+    explain_wrong_keywords,
+    inherit_option_docs,
+)
+from .single_rate import SingleRateLayer
 
 
-class Scalogram(UniformTransform):
-    """Wavelet power, averaged over frames: (..., T) to real (..., J, ceil(T / hop_length)).
+@inherit_option_docs(CWT)
+class Scalogram(SingleRateLayer):
+    """Wavelet power averaged over frames, from (..., T) to real (..., J, ceil(T / hop_length)).
 
-    Frame m is the mean of |W|^2 under a Hann window of 2 * hop_length samples centred on sample
-    m * hop_length, raised to power / 2. In a causal layer the window ends on that sample instead.
-    Where a window passes an end of the signal, W is that of the extended signal.
+    Let W be a row of the `CWT`. Frame m is the mean of |W|^2 under a Hann window of 2 * hop_length
+    samples that is centred on sample m * hop_length, raised to power / 2. In a causal layer the
+    window ends on that sample instead. Where a window passes an end of the signal, W is that of the
+    extended signal. The options from `sample_rate` on are those of `CWT`.
 
     Args:
         wavelet: A `Wavelet`, or the name of a built-in one.
-        hop_length: Samples per frame.
-        n_frames: Instead, this many frames at any length.
-        compensate: Whether to include the residual and scaling rows, which see all else.
-        power: 2 for power, 1 for amplitude.
-        log: Return the natural logarithm of the result plus `eps`.
+        hop_length: The number of samples between frames.
+        n_frames: Instead of `hop_length`, the number of frames for a signal of any length.
+        compensate: Whether to add a residual row and a scaling row, which hold the frequencies
+            above and below the wavelet rows.
+        power: The exponent of the amplitude: 2 gives power, and 1 gives amplitude.
+        log: Whether to return the natural logarithm of the result plus `eps`.
         eps: Keeps the logarithm of silence finite.
-        options: Those of `CWT` from `sample_rate` on.
 
     Example:
         >>> layer = Scalogram(sample_rate=16000, f_min=50, n_scales=64, hop_length=160, log=True)
@@ -46,9 +60,18 @@ class Scalogram(UniformTransform):
         torch.Size([4, 64, 100])
     """
 
+    _USUAL_VALUES: ClassVar[Mapping[str, Any]] = {
+        "hop_length": 1,
+        "n_frames": None,
+        "compensate": False,
+        "power": 2,
+        "log": False,
+        "eps": 1e-10,
+    }
     hop_length: int
     n_frames: int | None = None
 
+    @explain_wrong_keywords()
     def __init__(
         self,
         wavelet: Wavelet | str = "morlet",
@@ -59,129 +82,149 @@ class Scalogram(UniformTransform):
         power: float = 2.0,
         log: bool = False,
         eps: float = 1e-10,
-        **options: Unpack[Options],
+        sample_rate: float = 1.0,
+        f_min: float | None = None,
+        f_max: float | None = None,
+        n_scales: int | None = None,
+        voices_per_octave: float | None = None,
+        frequencies: Numbers | None = None,
+        scales: Numbers | None = None,
+        shapes: Shapes | None = None,
+        norm: Norm = "amplitude",
+        boundary: BoundaryName | None = None,
+        negative_scales: bool = False,
+        learn: Learn | Sequence[Learn] = (),
+        causal: bool = False,
+        signal_length: int | None = None,
+        check_finite: bool = False,
     ) -> None:
-        hop_length = _checks.count("hop_length", hop_length, MOST_HOP)
+        hop_length = _checks.count("hop_length", hop_length, MAX_HOP)
+        own = {"hop_length": hop_length}
         if n_frames is not None:
-            n_frames = _checks.count("n_frames", n_frames, MOST_HOP)
-            if hop_length > 1 or options.get("causal"):
+            own["n_frames"] = n_frames = _checks.count("n_frames", n_frames, MAX_HOP)
+            if hop_length > 1 or causal:
                 other = f"hop_length={hop_length}" if hop_length > 1 else "causal=True"
                 raise ValueError(
                     f"n_frames={n_frames} takes the hop from the length of the whole signal, which "
-                    f"does not go with {other}; leave out one of them"
+                    f"conflicts with {other}; leave out one of them"
                 )
-        columns = {"hop_length": hop_length} | ({"n_frames": n_frames} if n_frames else {})
-        super().__init__(wavelet, compensate, columns, **options)
+        super().__init__(wavelet, common_options(locals()), compensate=compensate, own_options=own)
         self.power = _checks.positive("power", power)
         self.log = _checks.flag("log", log)
         self.eps = _checks.positive("eps", eps)
 
     def forward(self, x: Tensor, lengths: Tensor | Sequence[int] | None = None) -> Tensor:
-        """Return the frames.
+        """Return the frames (..., rows, frames).
 
         Args:
-            lengths: For a padded batch. Each signal gets what it would get alone, and then zeros.
+            x: The signals (..., T).
+            lengths: For a padded batch, each signal's number of samples. A signal gets the frames
+                that it would get alone, and then zeros.
         """
         if lengths is not None:
-            return narrowed(eagerly(self._each_alone)(x, lengths), x)
-        signal = self._signal(x)
-        usual = self._frames is None or signal.shape[-1] == self.signal_length
-        power = (self._power if usual else eagerly(self._power))(signal)
-        self._look(signal, power)
-        return narrowed(self._compress(power), x)
+            return output_precision(without_compile(self._forward_padded)(x, lengths), x)
+        signal = self._check_signal(x)
+        hop_is_known = self._n_frames is None or signal.shape[-1] == self.signal_length
+        power = (self._power if hop_is_known else without_compile(self._power))(signal)
+        self._warn_of_input(signal, power)
+        return output_precision(self._compress(power), x)
 
     def times(self, length: int) -> Tensor:
-        """The time of each frame for a signal of `length` samples, the first sample being at 0."""
-        if self._frames is None:
+        """Return the time (frames,) of each frame for a signal of `length` samples.
+
+        The first sample is at time 0, and the unit is 1 / `sample_rate`.
+        """
+        if self._n_frames is None:
             return super().times(length)
-        axis, index = self._operator.axis, torch.arange(self._frames, device="cpu").double()
-        step = (_checks.count("length", length) + axis.extra) / self._frames
+        axis, index = self._operator.axis, torch.arange(self._n_frames, device="cpu").double()
+        step = (_checks.count("length", length) + axis.extra_samples) / self._n_frames
         return (axis.origin + step * index) / self.sample_rate
 
     def stream(self) -> Stream:
         """Start a signal that arrives in chunks. The boundary must be "zero", "edge" or "full"."""
-        if self._frames is not None:
-            raise ValueError(f"n_frames={self._frames} needs the whole signal; use hop_length")
-        return ForwardStream(self._operator, self._bank.values, self._checked, self._compress)
+        if self._n_frames is not None:
+            raise ValueError(f"n_frames={self._n_frames} needs the whole signal; use hop_length")
+        return Stream(self)
 
     def __getstate__(self) -> dict[str, Any]:
         state = super().__getstate__()
-        del state["_by_hop"]
+        del state["_operators_by_hop"]
         return state
 
     @property
-    def _frames(self) -> int | None:
-        """`n_frames`, which a subclass may have as an attribute of its own."""
-        return self._design.get("n_frames")
+    def _n_frames(self) -> int | None:
+        """The option `n_frames`. A subclass may use the public attribute for something else."""
+        return self._fixed_options.get("n_frames")
 
-    def _power(self, x: Tensor, *, frozen: bool = False) -> Tensor:
+    def _windowing(self) -> Windowing:
+        return ForwardWindowing(
+            self._operator, self._bank.values, self._check_chunk, self._compress
+        )
+
+    def _power(self, x: Tensor, *, detach_parameters: bool = False) -> Tensor:
+        """Return the mean power (..., rows, frames) of the checked signals `x` (..., T)."""
         operator = self._operator_for(x.shape[-1])
-        # Buffers are laid out for the layer's own operator.
+        # Any buffers are laid out for the layer's own operator alone.
         state = self._state() if operator is self._operator else self._bank.values()
-        (power,) = operator.transform(x, [t.detach() for t in state] if frozen else state)
-        if self._frames is None:
+        (power,) = operator.transform(
+            x, [t.detach() for t in state] if detach_parameters else state
+        )
+        if self._n_frames is None:
             return power
-        return frames.resample(power, x.shape[-1] + operator.axis.extra, self._frames)
+        duration = x.shape[-1] + operator.axis.extra_samples
+        return fixed_frame_count.resample(power, duration, self._n_frames)
 
-    def _each_alone(self, x: Tensor, lengths: Any) -> Tensor:
-        (x, padded), columns = self._padded(x, lengths), self._operator.axis.columns
-        if not padded.each:
+    def _forward_padded(self, x: Tensor, given_lengths: Any) -> Tensor:
+        x, lengths = self._check_padded(x, given_lengths)
+        if not lengths.per_signal:
             return self._compress(self._power(x))
-        power = None
-        if self._frames is None:
-            power = self._operator.transform_padded(x, padded.each, self._bank.values())
+        n_columns, power = self._operator.axis.n_columns, None
+        if self._n_frames is None:
+            power = self._operator.pool_padded(x, lengths.per_signal, self._bank.values())
         if power is None:
-            size = self._frames or columns(x.shape[-1])
-            power = padded.apply(lambda own, length: self._power(own[:, :length]), x, size)
-        self._look(x, power)
+            size = self._n_frames or n_columns(x.shape[-1])
+            power = lengths.map_by_length(lambda signals, n: self._power(signals[:, :n]), x, size)
+        self._warn_of_input(x, power)
         result = self._compress(power)
-        return result if self._frames else padded.masked(result, columns)
+        return result if self._n_frames else lengths.fill_padding(result, n_columns)
 
-    def _look(self, x: Tensor, power: Tensor) -> None:
-        if self._first_look(x) and self.log:
-            cautions.flattened("x", x, power, self.power, self.eps)
+    def _warn_of_input(self, x: Tensor, power: Tensor) -> None:
+        if self._warn_on_first_call(x) and self.log:
+            input_warnings.warn_if_below_eps("x", x, power, self.power, self.eps)
 
     def _compress(self, power: Tensor) -> Tensor:
-        if self.power != 2:  # A root has no finite slope at 0.
+        """Apply the options `power` and `log` to each element of the mean power."""
+        if self.power != 2:  # A root has no finite slope at 0, so tiny values get no gradient.
             floor = 1e-30 if power.dtype == torch.float32 else 1e-200
             power = torch.where(power <= floor, 0, power.clamp(min=floor) ** (self.power / 2))
         return (power + self.eps).log() if self.log else power
 
-    def _operator_for(self, length: int) -> Operator:
-        usual, count = self._operator, self._frames
-        if count is None or length == self.signal_length:
-            return usual
+    def _operator_for(self, length: int) -> WaveletOperator:
+        """With `n_frames`, the hop depends on the length, and each hop has its own operator."""
+        own, n_frames = self._operator, self._n_frames
+        if n_frames is None or length == self.signal_length:
+            return own
 
-        def build(hop: int) -> Operator:
-            axis = Axis(usual.bank, usual.axis.boundary, Pooled(usual.bank, hop))
-            return Operator(usual.bank, axis, compensate=usual.compensate, signs=usual.signs)
-
-        return self._by_hop.get(frames.hop_for(length + usual.axis.extra, count), build)
-
-    def _connect(self, bank: Bank) -> None:
-        self._by_hop: Cache[int, Operator] = Cache(most_entries=8)
-        super()._connect(bank)
-
-    def _sampling(self, bank: Bank, boundary: Boundary) -> Sampling:
-        hop, count = self._design["hop_length"], self._frames
-        if count is not None and self.signal_length is not None:
-            hop = frames.hop_for(
-                self.signal_length + sum(boundary.extra_shifts(*bank.support)), count
+        def build(hop: int) -> WaveletOperator:
+            return own.with_axis(
+                TimeAxis(own.bank, own.axis.boundary, PooledSampling(own.bank, hop))
             )
-        return Pooled(bank, hop)
 
-    def _defaults(self) -> dict[str, Any]:
-        return {
-            **super()._defaults(),
-            "hop_length": 1,
-            "n_frames": None,
-            "compensate": False,
-            "power": 2,
-            "log": False,
-            "eps": 1e-10,
-        }
+        hop = fixed_frame_count.hop_for(length + own.axis.extra_samples, n_frames)
+        return self._operators_by_hop.get(hop, build)
+
+    def _build_operator(self, bank: FilterBank) -> None:
+        self._operators_by_hop: Cache[int, WaveletOperator] = Cache(max_entries=8)
+        super()._build_operator(bank)
+
+    def _sampling(self, bank: FilterBank, boundary: Boundary) -> Sampling:
+        hop = self._fixed_options["hop_length"]
+        if self._n_frames is not None and self.signal_length is not None:
+            duration = self.signal_length + sum(boundary.extra_samples(*bank.padding))
+            hop = fixed_frame_count.hop_for(duration, self._n_frames)
+        return PooledSampling(bank, hop)
 
 
 def pooled_power(layer: Scalogram, x: Tensor) -> Tensor:
-    """The frames before `power` and `log`, with a gradient in `x` alone."""
-    return layer._power(x, frozen=True)  # noqa: SLF001
+    """Return (..., rows, frames) before `power` and `log`, differentiable in `x` alone."""
+    return layer._power(x, detach_parameters=True)  # noqa: SLF001

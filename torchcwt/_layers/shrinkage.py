@@ -1,4 +1,4 @@
-"""Thresholding in the wavelet domain."""
+"""Denoising by thresholding wavelet coefficients, with soft thresholds or the garrote."""
 
 import math
 from collections.abc import Sequence
@@ -10,32 +10,35 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 from .. import _checks
-from .._bank import measures
-from .._bank.design import squared
-from .._modes import isolated
+from .._bank import measurements
+from .._bank.design import abs_squared
+from .._modes import outside_torch_modes
 from .._warnings import warn
 from .cwt import CWT
+from .forward_layer import operator_of
+from .layer import Layer
 from .multirate import MultirateCWT
-from .stored import Layer, Trainable
-from .transform import operator_of
+from .parameters import Trainable
 
-_LOG_LIMIT = 60.0  # Keeps a threshold and its reciprocal within float32.
-_WIDEST_ROWS, _SILENT = 8, 1e-5  # Silence is where one of these is this far below its own peak.
-# The median size of Gaussian noise over its root mean square.
+_MAX_LOG_THRESHOLD = 60.0  # This keeps a threshold and its reciprocal within float32.
+# Digital silence is where any of the rows with the widest bands is this far below its own peak.
+_SILENCE_ROWS, _SILENCE_LEVEL = 8, 1e-5
+# The median magnitude of real and of complex Gaussian noise, over its root mean square.
 _MEDIAN_REAL, _MEDIAN_COMPLEX = 0.6744897501960817, math.sqrt(math.log(2))
 
 
 class Shrinkage(Trainable, Layer):
     """Shrinks coefficients towards zero by a learnable threshold per row, and keeps their phase.
 
-    With threshold t, "soft" multiplies c by 1 - t / |c| and "garrote" by 1 - (t / |c|)^2, which
-    biases large coefficients less. Both give 0 where |c| is below t.
+    It takes and returns the coefficients (..., rows, columns) of a `CWT`, or the tuple of a
+    `MultirateCWT`. With the threshold t, "soft" multiplies c by 1 - t / |c|, and "garrote" by
+    1 - (t / |c|)^2, which biases large coefficients less. Both give 0 where |c| is below t.
 
     Args:
-        transform: The layer whose coefficients it takes. It is read once, and not kept.
+        transform: The layer whose coefficients it takes. It is read once, and is not kept.
         mode: "garrote" or "soft".
-        noise: The standard deviation of white noise in the signal. See also `calibrate`.
-        factor: A threshold starts at this many times the noise's root mean square in its row.
+        noise: The standard deviation of the white noise in the signal. See also `calibrate`.
+        factor: Each threshold starts at this many times the noise's root mean square in its row.
 
     Example:
         >>> cwt, clean = CWT(), torch.sin(torch.arange(4000) / 10)
@@ -44,7 +47,8 @@ class Shrinkage(Trainable, Layer):
         True
     """
 
-    _FIXED = frozenset({"noise"})
+    _READ_ONLY = frozenset({"noise"})
+    rows: int
 
     def __init__(
         self,
@@ -64,101 +68,114 @@ class Shrinkage(Trainable, Layer):
         self._band_rows = transform.band_rows if isinstance(transform, MultirateCWT) else None
         operator, state = operator_of(transform)
         bank, rows = operator.bank, operator.rows
-        gains, widths = isolated(lambda: measures.white_noise(bank, bank.snapshot(state)))
-        self._gains, self._widths = gains[rows].tolist(), widths[rows].tolist()
-        mixed = bank.analytic and not operator.signs
+        gains, bandwidths = outside_torch_modes(
+            lambda: measurements.white_noise_response(bank, bank.detached_rows(state))
+        )
+        self._noise_gains, self._bandwidths = gains[rows].tolist(), bandwidths[rows].tolist()
+        # These rows hold real values, although their tensor is complex.
+        mixed = bank.analytic and not operator.negative_scales
         self._real_rows = [mixed and bank.design.is_real(row) for row in rows]
-        self._start = np.log(self.factor * _checks.positive("noise", noise) * gains[rows]).tolist()
+        thresholds = self.factor * _checks.positive("noise", noise) * gains[rows]
+        self._initial_logs = np.log(thresholds).tolist()
         self.log_threshold = nn.Parameter(torch.empty(len(rows), dtype=self._parameter_dtype()))
         self.reset_parameters()
+        self._expose({"rows": len(rows)})
 
     @property
     def thresholds(self) -> Tensor:
-        """One per row, in the unit of the coefficients."""
-        return self.log_threshold.clamp(-_LOG_LIMIT, _LOG_LIMIT).exp()
+        """The threshold (rows,) of each row, in the unit of the coefficients."""
+        return self.log_threshold.clamp(-_MAX_LOG_THRESHOLD, _MAX_LOG_THRESHOLD).exp()
 
     @overload
     def forward(self, coefficients: Tensor) -> Tensor: ...
     @overload
     def forward(self, coefficients: Sequence[Tensor]) -> tuple[Tensor, ...]: ...
     def forward(self, coefficients: Any) -> Any:
-        bands = self._bands(coefficients)
-        logs = self.log_threshold.to(_checks.real_dtype(bands[0])).clamp(-_LOG_LIMIT, _LOG_LIMIT)
-        reciprocals = (-logs[:, None]).exp()
+        """Return the shrunk coefficients, in the shapes that they have."""
+        bands = self._check_bands(coefficients)
+        logs = self.log_threshold.to(_checks.real_dtype(bands[0]))
+        logs = logs.clamp(-_MAX_LOG_THRESHOLD, _MAX_LOG_THRESHOLD)
+        reciprocals = (-logs[:, None]).exp().split([c.shape[-2] for c in bands])
         shrunk = []
-        for c, reciprocal in zip(
-            bands, reciprocals.split([c.shape[-2] for c in bands]), strict=True
-        ):
-            excess = squared(c * reciprocal).clamp(min=1)
-            shrunk.append(
-                c * (1 - (excess.rsqrt() if self.mode == "soft" else excess.reciprocal()))
-            )
-        if (
-            self._once.take(bands[0])
-            and not any(map(torch.any, shrunk))
-            and any(map(torch.any, bands))
-        ):
-            largest = max(float(c.detach().abs().max()) for c in bands)
-            warn(
-                f"every coefficient is below its threshold (the largest is {largest:.1g}), so the "
-                "output is all zeros; pass noise in the unit of the signal, or call calibrate"
-            )
+        for c, reciprocal in zip(bands, reciprocals, strict=True):
+            squared_ratio = abs_squared(c * reciprocal).clamp(min=1)
+            removed = squared_ratio.rsqrt() if self.mode == "soft" else squared_ratio.reciprocal()
+            shrunk.append(c * (1 - removed))
+        if self._first_call.consume(bands[0]):
+            _warn_if_all_removed(bands, shrunk)
         return shrunk[0] if self._band_rows is None else tuple(shrunk)
 
     @torch.no_grad()
     def calibrate(self, coefficients: Tensor | Sequence[Tensor], *, per_row: bool = False) -> Self:
-        """Set the thresholds from the median size of noisy coefficients, and return the layer.
+        """Set the thresholds from the median magnitude of noisy coefficients, and return the layer.
 
         Digital silence does not count, such as padding or the extra columns of the full boundary.
 
         Args:
-            coefficients: Of a noisy signal, or of noise alone.
-            per_row: Estimate each row's noise by itself, which suits coloured noise but mistakes a
-                steady tone for it. By default the noise is taken to be white.
+            coefficients: The transform of a noisy signal, or of noise alone.
+            per_row: Whether to estimate each row's noise by itself. That suits coloured noise, but
+                mistakes a steady tone for noise. By default the noise is taken to be white.
         """
-        medians, complex_rows = [], ~np.array(self._real_rows)
-        bands = self._bands(coefficients)
+        bands = self._check_bands(coefficients)
         for c in bands:
             if c.numel() == 0 or not c.isfinite().all():
                 raise ValueError(
                     f"coefficients of shape {tuple(c.shape)} are empty or not all finite; "
                     "calibrate on a stretch of valid signal"
                 )
-        silent = self._silence(bands)
+        silence, medians = self._find_silence(bands), []
         for c in bands:
-            places = (2 * torch.arange(c.shape[-1], device=c.device) + 1) * silent.shape[-1]
-            own = silent[..., places // (2 * c.shape[-1])]
-            sizes = c.abs() if own.all() else c.abs().masked_fill(own, math.nan)
-            medians += sizes.movedim(-2, 0).flatten(1).nanmedian(1).values.tolist()
-            complex_rows = complex_rows & c.is_complex()
+            # Each column takes the value of `silence` at its own centre.
+            centres = (2 * torch.arange(c.shape[-1], device=c.device) + 1) * silence.shape[-1]
+            silent = silence[..., centres // (2 * c.shape[-1])]
+            magnitudes = c.abs() if silent.all() else c.abs().masked_fill(silent, math.nan)
+            medians += magnitudes.movedim(-2, 0).flatten(1).nanmedian(1).values.tolist()
+        complex_rows = ~np.array(self._real_rows) & bands[0].is_complex()
         levels = np.array(medians) / np.where(complex_rows, _MEDIAN_COMPLEX, _MEDIAN_REAL)
-        if not per_row:  # A row's vote is its share of the band, so a few tones cannot sway it.
+        if not per_row:  # The median is weighted by bandwidth, so that a few tones cannot sway it.
             noise = np.quantile(
-                levels / self._gains, 0.5, weights=self._widths, method="inverted_cdf"
+                levels / self._noise_gains, 0.5, weights=self._bandwidths, method="inverted_cdf"
             )
-            levels = noise * np.array(self._gains)
-        values = np.log((self.factor * levels).clip(math.exp(-_LOG_LIMIT)))
-        self.log_threshold.copy_(torch.from_numpy(values))
+            levels = noise * np.array(self._noise_gains)
+        logs = np.log((self.factor * levels).clip(math.exp(-_MAX_LOG_THRESHOLD)))
+        self.log_threshold.copy_(torch.from_numpy(logs))
         return self
 
     def extra_repr(self) -> str:
-        return f"rows={len(self._gains)}, mode={self.mode!r}"
+        return f"rows={len(self._noise_gains)}, mode={self.mode!r}"
 
-    def _silence(self, bands: list[Tensor]) -> Tensor:
-        """(..., 1, columns): where a wide row, which is short in time, has died out."""
+    def _restore(self, state: dict[str, Any]) -> None:
+        super()._restore(state)
+        self._expose({"rows": len(self._noise_gains)})
+
+    def _find_silence(self, bands: list[Tensor]) -> Tensor:
+        """Return a mask (..., 1, columns) of digital silence.
+
+        It looks at the rows with the widest bands, since those die out soonest after a sound.
+        """
         rows = [row for c in bands for row in c.split(1, -2)]
-        widest = [rows[i] for i in np.argsort(self._widths)[::-1][:_WIDEST_ROWS]]
+        widest = [rows[i] for i in np.argsort(self._bandwidths)[::-1][:_SILENCE_ROWS]]
         columns, silent = max(row.shape[-1] for row in widest), []
         for row in widest:
             flat = row.abs().reshape(-1, 1, row.shape[-1])
-            level = F.interpolate(F.max_pool1d(flat, 9, 1, 4), columns)
-            silent.append(level <= _SILENT * level.amax(-1, keepdim=True))
+            envelope = F.interpolate(F.max_pool1d(flat, 9, 1, 4), columns)
+            silent.append(envelope <= _SILENCE_LEVEL * envelope.amax(-1, keepdim=True))
         return torch.stack(silent).any(0).view(*rows[0].shape[:-1], columns)
 
     def _initial_value(self, parameter: Tensor) -> Tensor:
-        return parameter.new_tensor(self._start)
+        return parameter.new_tensor(self._initial_logs)
 
-    def _bands(self, coefficients: Any) -> list[Tensor]:
+    def _check_bands(self, coefficients: Any) -> list[Tensor]:
+        """Check the coefficients, and return them as a list of tensors (..., rows, columns)."""
         if self._band_rows is None:
-            return [_checks.with_rows("coefficients", coefficients, (len(self._gains),))]
-        return _checks.bands(coefficients, self._band_rows)
+            return [_checks.with_rows("coefficients", coefficients, (len(self._noise_gains),))]
+        return _checks.multirate_bands(coefficients, self._band_rows)
+
+
+def _warn_if_all_removed(bands: list[Tensor], shrunk: list[Tensor]) -> None:
+    if not any(map(torch.any, shrunk)) and any(map(torch.any, bands)):
+        largest = max(float(c.detach().abs().max()) for c in bands)
+        warn(
+            f"every coefficient is below its threshold (the largest is {largest:.1g}), so the "
+            "output is all zeros; pass noise in the unit of the signal, or call calibrate"
+        )

@@ -1,1 +1,1 @@
-"""A bank on a time axis: its boundary, its columns, its adjoint, its inverse and its streams."""
+"""What a layer calls: the transform and its inverse for tensors of any shape, and streams."""

@@ -1,4 +1,4 @@
-"""Between any leading axes, real or complex, and the engine's one batch of real signals."""
+"""Converting between a user's tensors and the one batch of real signals that the engine takes."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -8,63 +8,78 @@ from torch import Tensor
 
 
 @dataclass(frozen=True)
-class Batch:
-    """The signals of one call. Complex ones are stacked as all real parts, then all imaginary ones.
+class BatchLayout:
+    """The shape and type of the signals in one call.
+
+    The leading axes are flattened into one batch axis. The transform is linear, so complex signals
+    become twice as many real ones: first all real parts, and then all imaginary parts.
 
     Attributes:
-        shape: Their leading axes.
-        complex: Whether they are complex.
-        signs: Whether the rows have an axis for positive and negative frequencies.
+        shape: The leading axes of the signals.
+        complex: Whether the signals are complex.
+        negative_scales: Whether the coefficients are (*shape, 2, rows, columns), with an axis for
+            positive and negative frequencies, rather than (*shape, rows, columns).
     """
 
     shape: Sequence[int]
     complex: bool
-    signs: bool
+    negative_scales: bool
 
     @classmethod
-    def of_rows(cls, rows: Tensor, analytic: bool, signs: bool) -> "Batch":
-        """The signals that `rows` invert to."""
-        is_complex = signs or (rows.is_complex() and not analytic)
-        return cls(rows.shape[: -3 if signs else -2], is_complex, signs)
+    def of_coefficients(cls, c: Tensor, analytic: bool, negative_scales: bool) -> "BatchLayout":
+        """Return the layout of the signals that the coefficients `c` invert to."""
+        is_complex = negative_scales or (c.is_complex() and not analytic)
+        return cls(c.shape[: -3 if negative_scales else -2], is_complex, negative_scales)
+
+    @property
+    def complex_pairs(self) -> bool:
+        """Whether pooling must combine real and imaginary parts before it takes their power."""
+        return self.complex and self.negative_scales
 
     def stack_signals(self, x: Tensor) -> Tensor:
+        """Turn signals (*shape, T) into real ones (batch, T)."""
         return self._flatten(torch.stack([x.real, x.imag]) if self.complex else x, 1)
 
     def unstack_signals(self, x: Tensor) -> Tensor:
-        parts = self._parts(x)
+        """Undo `stack_signals`."""
+        parts = self._unflatten(x)
         return torch.complex(*parts) if self.complex else parts[0].contiguous()
 
-    def stack_rows(self, rows: Tensor) -> Tensor:
-        """Undo `unstack_rows`."""
-        if self.signs:
-            positive, mirror = rows[..., 0, :, :], rows[..., 1, :, :].conj()
-            parts = (positive + mirror) / 2, (mirror - positive) * 0.5j
+    def stack_coefficients(self, c: Tensor) -> Tensor:
+        """Turn a user's coefficients into those (batch, rows, columns) of the stacked signals."""
+        if self.negative_scales:
+            positive, mirrored = c[..., 0, :, :], c[..., 1, :, :].conj()
+            parts = (positive + mirrored) / 2, (mirrored - positive) * 0.5j
             return self._flatten(torch.stack(parts), 2)
-        return self._flatten(torch.stack([rows.real, rows.imag]) if self.complex else rows, 2)
+        return self._flatten(torch.stack([c.real, c.imag]) if self.complex else c, 2)
 
-    def unstack_rows(self, rows: Tensor) -> Tensor:
-        parts = self._parts(rows)
-        if not self.signs:
+    def unstack_coefficients(self, c: Tensor) -> Tensor:
+        """Undo `stack_coefficients`."""
+        parts = self._unflatten(c)
+        if not self.negative_scales:
             return torch.complex(*parts) if self.complex else parts[0]
         # The negative scales of a real signal are the conjugates of the positive ones.
         both = [torch.stack([part, part.conj()], -3) for part in parts]
         return both[0] + 1j * both[1] if self.complex else both[0]
 
     def unstack_power(self, power: Tensor) -> Tensor:
-        parts = self._parts(power)
-        if self.signs:
+        """Give the pooled power (batch, rows, frames) the shape of a user's coefficients."""
+        parts = self._unflatten(power)
+        if self.negative_scales:
             return torch.stack([parts[0], parts[-1]], -3)
         return parts[0] + parts[1] if self.complex else parts[0]
 
-    def _parts(self, y: Tensor) -> Sequence[Tensor]:
+    def _flatten(self, x: Tensor, kept_axes: int) -> Tensor:
+        """Merge all but the last `kept_axes` axes into one."""
+        flat = x.flatten(0, -kept_axes - 1) if x.ndim > kept_axes else x[None]
+        if flat.shape[0]:
+            return flat
+        # FFT libraries refuse an empty batch, so it gets a dummy signal that `_unflatten` drops.
+        return torch.cat([flat, flat.new_zeros(1 + self.complex, *flat.shape[1:])])
+
+    def _unflatten(self, y: Tensor) -> Sequence[Tensor]:
+        """Turn `y` (batch, ...) into one tensor (*shape, ...), or into two for complex signals."""
         shape = *self.shape, *y.shape[1:]
         if 0 in self.shape:
             y = y[:0]
         return y.reshape(2, *shape).unbind() if self.complex else [y.reshape(shape)]
-
-    def _flatten(self, x: Tensor, axes: int) -> Tensor:
-        flat = x.flatten(0, -axes - 1) if x.ndim > axes else x[None]
-        if flat.shape[0]:
-            return flat
-        # FFT libraries refuse an empty batch. Unstacking drops the stand-in again.
-        return torch.cat([flat, flat.new_zeros(1 + self.complex, *flat.shape[1:])])

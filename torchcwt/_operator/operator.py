@@ -1,4 +1,4 @@
-"""A bank on a time axis: all that a layer, its inverse and their streams compute."""
+"""The one object through which a layer, its inverse and their streams compute."""
 
 import hashlib
 import uuid
@@ -9,155 +9,165 @@ import torch
 from torch import Tensor
 
 from .. import _checks
-from .._bank.bank import Bank
-from .._bank.moments import Slopes
+from .._bank.bank import FilterBank
+from .._bank.moments import FilterDerivatives
+from .._forward.filters import FixedFilters
+from .._forward.forward_transform import ForwardTransform
+from .._forward.plan_cache import PlanCache
+from .._inverse.inverse_transform import InverseTransform
+from .._time.axis import TimeAxis, WindowAxis
+from .._time.boundaries import Periodic, name_of
 from .._wavelets.names import BUILT_IN
-from . import library
-from .analysis import Analysis
-from .axis import Axis
-from .batch import Batch
-from .boundaries import Periodic, name_of
-from .filters import FixedFilters
-from .inverse import Inverse
-from .padded import PaddedBatches
+from . import custom_ops
+from .batch import BatchLayout
+from .explicit_gradients import ExplicitGradients
 
 
-class Operator:
-    """The transform and its inverse, for signals of any shape.
+class WaveletOperator:
+    """The transform of a filter bank on a time axis, and its inverse, for tensors of any shape.
 
-    It never changes, and holds no `state`: each call is given the layer's parameters or buffers.
+    It never changes, and holds no tensors of the layer's. Each call is given the layer's `state`:
+    its parameters if the bank is learned, and otherwise any buffers.
 
     Args:
         compensate: Whether the outputs have the residual and the scaling row.
-        signs: Whether they have an axis for positive and negative frequencies.
-        usual_length: A length whose filters do not depend on the batch.
+        negative_scales: Whether they have an axis for positive and negative frequencies.
+        signal_length: The length whose filters the layer keeps as buffers, if any.
 
     Attributes:
-        rows: Which of the bank's rows the outputs have.
-        output_rows: How many of them each output has.
-        solved: Whether the exact inverse needs a solve.
+        rows: Which of the bank's J + 2 rows the outputs have.
+        output_rows: How many of them each output tensor has.
     """
 
     def __init__(
         self,
-        bank: Bank,
-        axis: Axis,
+        bank: FilterBank,
+        axis: TimeAxis,
         *,
         compensate: bool,
-        signs: bool,
-        usual_length: int | None = None,
+        negative_scales: bool,
+        signal_length: int | None = None,
     ) -> None:
-        self.bank, self.axis, self.compensate, self.signs = bank, axis, compensate, signs
-        self.rows = range(bank.count + 2) if compensate else range(1, bank.count + 1)
-        self.output_rows = tuple(map(len, axis.sampling.groups(self.rows)))
-        self.analysis = Analysis(bank, axis, self.rows, usual_length)
-        self.inverse = Inverse(self.analysis)
-        self.solved = self.inverse.solved
+        self.bank, self.axis = bank, axis
+        self.compensate, self.negative_scales = compensate, negative_scales
+        self.rows = range(bank.n_scales + 2) if compensate else range(1, bank.n_scales + 1)
+        self.output_rows = tuple(map(len, axis.sampling.rows_by_tensor(self.rows)))
+        self.plans = PlanCache(bank, axis, self.rows, signal_length)
+        self.forward, self.inverse = ForwardTransform(self.plans), InverseTransform(self.plans)
         self._key = self._fingerprint()
-        library.register(self._key, self.inverse)
+        self._for_compiler = ExplicitGradients(self.forward, self.inverse)
+        custom_ops.register(self._key, self._for_compiler)
 
     def transform(self, x: Tensor, state: Sequence[Tensor]) -> list[Tensor]:
-        """(..., T) to the outputs, each (..., rows, columns)."""
-        batch = Batch(x.shape[:-1], x.is_complex(), self.signs)
-        signals, paired = batch.stack_signals(x), batch.complex and batch.signs
+        """Transform signals (..., T), and return the outputs, each (..., rows, columns)."""
+        layout = self._layout(x)
+        signals = layout.stack_signals(x)
         if torch.compiler.is_dynamo_compiling():
-            outputs = library.analyse(self._key, signals, state, paired)
+            outputs = custom_ops.analyse(self._key, signals, state, layout.complex_pairs)
         else:
-            outputs = self.analysis(signals, state, paired)
-        return self._arrange(batch, outputs)
+            outputs = self.forward(signals, state, layout.complex_pairs)
+        return [self._unstack(layout, output) for output in outputs]
 
     def transform_window(self, x: Tensor, state: Sequence[Tensor]) -> Tensor:
-        """The columns of a piece of a signal that starts and ends with its `Axis.margins`."""
-        batch = Batch(x.shape[:-1], x.is_complex(), self.signs)
-        paired = batch.complex and batch.signs
-        outputs = self.analysis.of_windows(batch.stack_signals(x), state, paired)
-        return self._arrange(batch, outputs)[0]
+        """Transform a window (..., T) of longer signals, and return (..., rows, columns).
 
-    def transform_padded(
+        The window must start and end with the `TimeAxis.margins`, which get no columns.
+        """
+        layout = self._layout(x)
+        (output,) = self._window_transform(layout.stack_signals(x), state, layout.complex_pairs)
+        return self._unstack(layout, output)
+
+    def pool_padded(
         self, x: Tensor, lengths: Sequence[int], state: Sequence[Tensor]
     ) -> Tensor | None:
-        """Pooled power as each signal would get it alone, and after its end anything.
-
-        It is None where one call for all of them would not be exact.
-        """
-        if not self._padded.suits(x, state := self.bank.on_host(state)):
-            return None
-        batch = Batch(x.shape[:-1], x.is_complex(), self.signs)
-        windows = self._padded.windows(batch.stack_signals(x), [*lengths] * (1 + batch.complex))
-        outputs = self._padded.analysis(windows, state, batch.complex and batch.signs)
-        return self._arrange(batch, outputs)[0][..., : self.axis.columns(x.shape[-1])]
+        """Apply `ForwardTransform.pool_padded` to (..., T), and return (..., rows, frames)."""
+        layout = self._layout(x)
+        lengths = [*lengths] * (2 if layout.complex else 1)
+        signals = layout.stack_signals(x)
+        power = self.forward.pool_padded(signals, lengths, state, layout.complex_pairs)
+        return None if power is None else layout.unstack_power(power)
 
     def invert(
         self, outputs: Sequence[Tensor], length: int, state: Sequence[Tensor], exact: bool
     ) -> Tensor:
-        """The outputs to (..., length). Without `exact`, by the paper's sum over scales."""
-        batch = Batch.of_rows(outputs[0], self.bank.analytic, self.signs)
-        stacked = [batch.stack_rows(output) for output in outputs]
+        """Invert `outputs`, each (..., rows, columns), and return signals (..., length).
+
+        Without `exact`, the result is the quadrature over scales.
+        """
+        layout = BatchLayout.of_coefficients(outputs[0], self.bank.analytic, self.negative_scales)
+        stacked = [layout.stack_coefficients(output) for output in outputs]
         if torch.compiler.is_dynamo_compiling():
-            x = library.invert(self._key, stacked, length, state, exact)
+            x = custom_ops.invert(self._key, stacked, length, state, exact)
         else:
             x = self.inverse(stacked, length, state, exact)
-        return batch.unstack_signals(x[:, :length])
+        return layout.unstack_signals(x[:, :length])
 
     def buffers(self, like: Tensor) -> dict[str, Tensor]:
-        """By their kind of row, the fixed filters for `usual_length` and signals like this."""
-        if self.analysis.usual_length is None or self.bank.learn:
+        """Return the fixed filters for `signal_length` by their kind of row, if there are any.
+
+        They are for the dtype and the device of `like`.
+        """
+        if self.plans.signal_length is None or self.bank.learn:
             return {}
-        filters = self.analysis.filters(
-            self.analysis.usual_request(_checks.real_dtype(like), like.device)
-        )
+        filters = self.plans.get(self.plans.buffer_key(_checks.real_dtype(like), like.device))
         assert isinstance(filters, FixedFilters)
         kinds = ("residual", "wavelet", "scaling") if self.compensate else ("wavelet",)
         return dict(zip(kinds, filters.buffers, strict=True))
 
-    def frame_function(self, length: int, rows: range, state: Sequence[Tensor]) -> Tensor:
-        return self.inverse.frame_function(length, rows, state)
+    def with_axis(self, axis: TimeAxis) -> "WaveletOperator":
+        """Return the operator with the same filters and rows on another time axis."""
+        return WaveletOperator(
+            self.bank, axis, compensate=self.compensate, negative_scales=self.negative_scales
+        )
 
-    def periodic(self) -> "Operator":
-        """The same filters and columns, on a signal that is one period."""
-        axis = Axis(self.bank, Periodic(), self.axis.sampling)
-        return Operator(self.bank, axis, compensate=self.compensate, signs=self.signs)
+    def periodic(self) -> "WaveletOperator":
+        """Return the same operator for a signal that is one period."""
+        return self.with_axis(TimeAxis(self.bank, Periodic(), self.axis.sampling))
 
-    def slopes(self) -> "Operator":
-        """The same columns, of the wavelet rows' filters differentiated in frequency."""
-        bank = Bank(Slopes(self.bank.design), causal=False, learn=self.bank.learn)
-        axis = Axis(bank, self.axis.boundary, self.axis.sampling)
-        return Operator(bank, axis, compensate=False, signs=self.signs)
+    def derivatives(self) -> "WaveletOperator":
+        """Return the operator whose filters are the wavelet rows' derivatives in frequency."""
+        bank = FilterBank(FilterDerivatives(self.bank.design), causal=False, learn=self.bank.learn)
+        axis = TimeAxis(bank, self.axis.boundary, self.axis.sampling)
+        return WaveletOperator(bank, axis, compensate=False, negative_scales=self.negative_scales)
 
-    def no_columns(self, x: Tensor) -> Tensor:
-        """The output for `x`, were it to have no columns."""
+    def empty_output(self, x: Tensor) -> Tensor:
+        """Return an output (..., rows, 0) for signals like `x` (..., T)."""
         dtype = x.dtype.to_complex() if self.bank.analytic else x.dtype
-        dtype = dtype.to_real() if self.axis.sampling.hop else dtype
-        return x.new_empty(*x.shape[:-1], *[2] * self.signs, len(self.rows), 0, dtype=dtype)
+        dtype = dtype.to_real() if self.axis.sampling.pooled else dtype
+        rows = (2, len(self.rows)) if self.negative_scales else (len(self.rows),)
+        return x.new_empty(*x.shape[:-1], *rows, 0, dtype=dtype)
 
-    def no_samples(self, output: Tensor) -> Tensor:
-        """The inverse of `output`, were it to have no samples."""
-        batch = Batch.of_rows(output, self.bank.analytic, self.signs)
-        dtype = output.dtype if batch.complex else _checks.real_dtype(output)
-        return output.new_empty(*batch.shape, 0, dtype=dtype)
+    def empty_signal(self, output: Tensor) -> Tensor:
+        """Return an inverse (..., 0) for coefficients like `output` (..., rows, columns)."""
+        layout = BatchLayout.of_coefficients(output, self.bank.analytic, self.negative_scales)
+        dtype = output.dtype if layout.complex else _checks.real_dtype(output)
+        return output.new_empty(*layout.shape, 0, dtype=dtype)
 
     @cached_property
-    def _padded(self) -> PaddedBatches:
-        return PaddedBatches(self.analysis)
+    def _window_transform(self) -> ForwardTransform:
+        axis = WindowAxis(self.bank, self.axis.boundary, self.axis.sampling)
+        return ForwardTransform(PlanCache(self.bank, axis, self.rows))
 
-    def _arrange(self, batch: Batch, outputs: Sequence[Tensor]) -> list[Tensor]:
-        unstack = batch.unstack_power if self.axis.sampling.hop else batch.unstack_rows
-        return [unstack(output) for output in outputs]
+    def _layout(self, x: Tensor) -> BatchLayout:
+        return BatchLayout(x.shape[:-1], x.is_complex(), self.negative_scales)
+
+    def _unstack(self, layout: BatchLayout, output: Tensor) -> Tensor:
+        if self.axis.sampling.pooled:
+            return layout.unstack_power(output)
+        return layout.unstack_coefficients(output)
 
     def _fingerprint(self) -> str:
-        """The same for operators that compute the same, so that they share a compiled graph."""
+        """Return a key that is equal for operators which compute the same.
+
+        Such operators then share a compiled graph. A user's wavelet cannot be compared.
+        """
         bank, design, axis = self.bank, self.bank.design, self.axis
-        if type(design.profile.wavelet) not in BUILT_IN:
+        if type(design.properties.wavelet) not in BUILT_IN:
             return uuid.uuid4().hex
-        rows = design.profile.wavelet, design.centres.tolist(), design.sample_rate, design.norm
-        kind = (
-            design.shape_offsets.tolist(),
-            design.padded,
-            type(design).__name__,
-            bank.causal,
-            bank.learn,
-            self.rows,
-            self.analysis.usual_length,
+        description = (
+            (type(design).__name__, design.properties.wavelet, design.sample_rate, design.norm),
+            (design.centres.tolist(), design.shape_offsets.tolist(), design.padded),
+            (bank.causal, bank.learn, self.rows, self.plans.signal_length),
+            (name_of(axis.boundary), type(axis.sampling).__name__, axis.spacing),
         )
-        time = name_of(axis.boundary), type(axis.sampling).__name__, axis.spacing
-        return hashlib.sha256(repr((rows, kind, time)).encode()).hexdigest()[:32]
+        return hashlib.sha256(repr(description).encode()).hexdigest()[:32]

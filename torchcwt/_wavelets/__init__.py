@@ -1,4 +1,4 @@
-"""Each wavelet family's formulas."""
+"""The wavelet families and their formulas."""
 
 from .base import Wavelet
 from .families import DOG, VR, Bump, Morlet, Morse, Paul, Ricker

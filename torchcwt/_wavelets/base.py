@@ -1,4 +1,9 @@
-"""What a wavelet is: a spectrum, and for a built-in one formulas in a shape parameter."""
+"""The base classes of wavelets.
+
+A `Wavelet` is defined by its spectrum alone. A built-in one is a `Family`, whose formulas take a
+shape parameter as a tensor, so that each row can have its own and training can differentiate it.
+Equation numbers are those of Masuda (2002); see docs/reference/method.md.
+"""
 
 import copy
 from abc import ABC, abstractmethod
@@ -37,7 +42,12 @@ class Wavelet(ABC):
 
 
 class Family(Wavelet):
-    """A built-in wavelet: formulas in a shape parameter that may be one number or one per row."""
+    """A built-in wavelet, with formulas in one shape parameter.
+
+    Attributes:
+        _shape_name: The name of the field that is the shape parameter.
+        _causal: Whether the filter of a row looks only into the past.
+    """
 
     _shape_name: ClassVar[str]
     _causal: ClassVar[bool] = False
@@ -53,14 +63,17 @@ class Family(Wavelet):
 
     @abstractmethod
     def _spectrum(self, omega: Tensor, shape: Tensor) -> Tensor:
-        """The spectrum at positive `omega`."""
+        """Return the spectrum at the positive frequencies `omega`. `shape` broadcasts with them."""
 
     @abstractmethod
     def _peak(self, shape: Tensor) -> Tensor:
-        """Where the spectrum is largest."""
+        """Return the frequency at which the spectrum is largest, for each element of `shape`."""
 
-    def _shares(self, omega: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
-        """Eqs. 19 and 12 over the admissibility constant, if they have a closed form."""
+    def _squared_compensation(self, omega: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
+        """Return the squared residual and scaling filters at `omega`, if they have a closed form.
+
+        They are eqs. 19 and 12, divided by the admissibility constant.
+        """
         return None
 
     def spectrum(self, omega: Tensor) -> Tensor:
@@ -70,34 +83,36 @@ class Family(Wavelet):
         value = torch.where(omega == 0, 0, value)
         return torch.where(omega < 0, 0 if self.analytic else value.conj(), value)
 
-    def _reshaped(self, shape: float) -> "Family":
+    def _with_shape(self, shape: float) -> "Family":
+        """Return a copy of this wavelet with another shape parameter."""
         wavelet = copy.copy(self)
         object.__setattr__(wavelet, self._shape_name, shape)
         return wavelet
 
     def _formulas(self) -> "Formulas":
-        functions = self._spectrum, self._peak, self._shares, self._reshaped
+        functions = self._spectrum, self._peak, self._squared_compensation, self._with_shape
         return Formulas(self._shape, self._limits, self._causal, *functions)
 
     def _check(self, name: str, low: float, high: float) -> None:
+        """Check that the field `name` of a frozen dataclass is in range, and make it a float."""
         object.__setattr__(self, name, _checks.number(name, getattr(self, name), low, high))
 
 
 @dataclass(frozen=True)
 class Formulas:
-    """The members of a `Family` that the filter bank uses, and users do not see."""
+    """The private members of a `Family` that the filter bank uses. See there for each."""
 
     shape: float
     limits: tuple[float, float] | None
     causal: bool
     spectrum: Callable[[Tensor, Tensor], Tensor]
     peak: Callable[[Tensor], Tensor]
-    shares: Callable[[np.ndarray], tuple[np.ndarray, np.ndarray] | None]
-    reshaped: Callable[[float], Wavelet]
+    squared_compensation: Callable[[np.ndarray], tuple[np.ndarray, np.ndarray] | None]
+    with_shape: Callable[[float], Wavelet]
 
 
 def formulas_of(wavelet: Wavelet) -> Formulas | None:
-    """The built-in formulas, if they hold: a subclass may have overruled them."""
+    """Return the built-in formulas, or None if the wavelet or a subclass has its own `spectrum`."""
     if isinstance(wavelet, Family) and type(wavelet).spectrum is Family.spectrum:
         return wavelet._formulas()  # noqa: SLF001
     return None

@@ -1,4 +1,4 @@
-"""The mathematics of each wavelet family."""
+"""The formulas of each wavelet family. Equation numbers are those of Masuda (2002)."""
 
 import math
 from dataclasses import dataclass
@@ -32,13 +32,13 @@ class Morlet(Family):
         return 1.0, 1e4
 
     def _spectrum(self, omega: Tensor, shape: Tensor) -> Tensor:
-        # Written with few passes over `omega`, forward and backward: learning repeats it each step.
+        # Training evaluates and differentiates this at each step, so it makes few passes.
         offset = omega + -shape
         bell = (offset * offset).mul_(-0.5).exp_()
         return (bell * (omega * -shape).expm1_()).mul_(-((4 * math.pi) ** 0.25))
 
     def _peak(self, shape: Tensor) -> Tensor:
-        # Newton's method on omega (1 - exp(-omega omega0)) = omega0.
+        # Newton's method solves omega (1 - exp(-omega omega0)) = omega0.
         peak = shape / -torch.expm1(-shape * shape)
         for _ in range(4):
             decay = torch.exp(-peak * shape)
@@ -69,7 +69,7 @@ class Morse(Family):
         return 0.5, 1e6
 
     def _spectrum(self, omega: Tensor, shape: Tensor) -> Tensor:
-        # In logarithms, since omega^beta alone overflows.
+        # This works in logarithms, because omega^beta alone overflows.
         level = (self.gamma * torch.log(omega / self._peak(shape))).clamp(max=100)
         return 2 * torch.exp(shape / self.gamma * (level - torch.expm1(level)))
 
@@ -127,8 +127,9 @@ class Bump(Family):
         return self.mu / 1e3, self.mu
 
     def _spectrum(self, omega: Tensor, shape: Tensor) -> Tensor:
-        room = (1 - ((omega - self.mu) / shape).square()).clamp(min=1e-3)  # exp(-999) is 0
-        return torch.exp(1 - 1 / room)
+        # Outside the band the clamp gives exp(-999), which is 0 in float64.
+        parabola = (1 - ((omega - self.mu) / shape).square()).clamp(min=1e-3)
+        return torch.exp(1 - 1 / parabola)
 
     def _peak(self, shape: Tensor) -> Tensor:
         return torch.full_like(shape, self.mu)
@@ -147,17 +148,19 @@ class DOG(Family):
     _shape_name = "order"
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "order", _checks.count("order", self.order, most=100))
+        object.__setattr__(self, "order", _checks.count("order", self.order, maximum=100))
 
     def _spectrum(self, omega: Tensor, shape: Tensor) -> Tensor:
-        size = math.sqrt(2 * math.pi) * torch.exp(shape * torch.log(omega) - omega.square() / 2)
-        return size * (1, -1j, -1, 1j)[self.order % 4]
+        magnitude = math.sqrt(2 * math.pi) * torch.exp(
+            shape * torch.log(omega) - omega.square() / 2
+        )
+        return magnitude * (1, -1j, -1, 1j)[self.order % 4]
 
     def _peak(self, shape: Tensor) -> Tensor:
         return shape.sqrt()
 
-    def _shares(self, omega: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        # Eqs. 35 and 34 as incomplete gamma functions, which avoids the cancellation in 1 - sum.
+    def _squared_compensation(self, omega: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        # Writing eqs. 35 and 34 as incomplete gamma functions avoids the cancellation in 1 - sum.
         return special.gammainc(self.order, omega**2), special.gammaincc(self.order, omega**2)
 
 
@@ -199,14 +202,15 @@ class VR(Family):
 
     def _spectrum(self, omega: Tensor, shape: Tensor) -> Tensor:
         damping, detuning = 4 * math.pi * shape * omega, (2 * math.pi) ** 2 - omega.square()
-        size = omega / (damping.square() + detuning.square())
-        return torch.complex(-size * damping, size * detuning)
+        magnitude = omega / (damping.square() + detuning.square())
+        return torch.complex(-magnitude * damping, magnitude * detuning)
 
     def _peak(self, shape: Tensor) -> Tensor:
         return torch.full_like(shape, 2 * math.pi)
 
-    def _shares(self, omega: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        # Eqs. 38 and 37, each difference of angles taken as one angle to keep the small values.
+    def _squared_compensation(self, omega: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        # These are eqs. 38 and 37. Each difference of two angles is computed as one angle, so that
+        # small values keep their precision.
         cos, sin = 2 * self.zeta**2 - 1, 2 * self.zeta * math.sqrt(1 - self.zeta**2)
         ratio, total = (omega / (2 * math.pi)) ** 2, math.atan2(sin, cos)
         below, above = np.arctan2(ratio * sin, 1 + ratio * cos), np.arctan2(sin, ratio + cos)

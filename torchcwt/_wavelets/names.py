@@ -1,4 +1,4 @@
-"""Wavelets by name, other libraries' names included."""
+"""Looking up a wavelet by its name, which may be one that another library uses."""
 
 import difflib
 import math
@@ -19,7 +19,8 @@ _BY_NAME: dict[str, Callable[[], Wavelet]] = {
     "gmw": lambda: Morse(60, 3),  # As in ssqueezepy.
     "amor": Morlet,  # As in MATLAB.
 }
-_NEAREST = {
+# For names that other libraries know and this one does not, the advice that the error gives.
+_HINTS = {
     r"cmor.*": "give its bandwidth and centre, as in 'cmor1.5-1.0'",
     r"cgau\d*|cmhat|hhhat|cauchy": "the nearest is Morse(beta, gamma), short and analytic",
     r"(shan|fbsp|meyr|meyer).*": "the nearest is 'bump', whose band has hard ends too",
@@ -33,7 +34,9 @@ _NEAREST = {
 
 @dataclass(frozen=True)
 class PyWavelet(Family):
-    """A wavelet of PyWavelets, with its time scale, size and sign. Its name alone stands for it.
+    """A wavelet of PyWavelets, with the time scale, the amplitude and the sign that it has there.
+
+    A layer also accepts the name alone.
 
     Args:
         name: "morl", "mexh", "gaus1" to "gaus8", or "cmorB-C" with numbers for B and C.
@@ -47,7 +50,7 @@ class PyWavelet(Family):
                 f"name={self.name!r} is unknown; pass 'morl', 'mexh', 'gaus1' to 'gaus8' or one "
                 "like 'cmor1.5-1.0'"
             )
-        self._model()
+        self._base_formulas()
 
     @property
     def analytic(self) -> bool:  # type: ignore[override]
@@ -55,16 +58,17 @@ class PyWavelet(Family):
 
     @property
     def _shape(self) -> float:
-        return self._model()[0].shape
+        return self._base_formulas()[0].shape
 
-    def _model(self) -> tuple[Formulas, float, float]:
-        """It is `gain * model(t / stretch) / stretch`. Returns the model, stretch and gain."""
-        model, stretch, gain = self._parts()
-        formulas = formulas_of(model)
+    def _base_formulas(self) -> tuple[Formulas, float, float]:
+        """Like `_base_wavelet`, but return the formulas in place of the wavelet."""
+        base, stretch, gain = self._base_wavelet()
+        formulas = formulas_of(base)
         assert formulas is not None
         return formulas, stretch, gain
 
-    def _parts(self) -> tuple[Family, float, float]:
+    def _base_wavelet(self) -> tuple[Family, float, float]:
+        """Return `(base, stretch, gain)`. This wavelet is `gain * base(t / stretch) / stretch`."""
         if self.name == "morl":
             return Morlet(5), 1, math.pi**0.25 / 2
         if self.name == "mexh":
@@ -77,26 +81,27 @@ class PyWavelet(Family):
         sigma = math.sqrt(bandwidth / 2)
         if not 1 <= (omega0 := 2 * math.pi * centre * sigma) <= 1e4:
             raise ValueError(
-                f"wavelet={self.name!r} makes {omega0:.2g} radians in a standard deviation; choose "
-                "B and C so that it makes from 1 to 10,000"
+                f"wavelet={self.name!r} turns by {omega0:.2g} radians in a standard deviation of "
+                "its envelope; choose B and C so that this is from 1 to 10,000"
             )
         return Morlet(omega0), sigma, (4 * math.pi) ** -0.25
 
     def _spectrum(self, omega: Tensor, shape: Tensor) -> Tensor:
-        model, stretch, gain = self._model()
-        values = gain * model.spectrum(omega * stretch, shape)
-        # A cosine has the bell at the negative frequency too.
+        base, stretch, gain = self._base_formulas()
+        values = gain * base.spectrum(omega * stretch, shape)
+        # "morl" is real, so the Gaussian around its negative frequency contributes too.
         return values * -torch.expm1(-shape * omega) if self.name == "morl" else values
 
     def _peak(self, shape: Tensor) -> Tensor:
-        model, stretch, _ = self._model()
-        return model.peak(shape) / stretch
+        base, stretch, _ = self._base_formulas()
+        return base.peak(shape) / stretch
 
 
 BUILT_IN = (*FAMILIES, PyWavelet)
 
 
 def resolve(wavelet: Wavelet | str) -> Wavelet:
+    """Return the wavelet that a name stands for, or a `Wavelet` as it is."""
     if isinstance(wavelet, Wavelet):
         return wavelet
     if not isinstance(wavelet, str):
@@ -110,7 +115,7 @@ def resolve(wavelet: Wavelet | str) -> Wavelet:
     if _PYWAVELETS.fullmatch(name):
         return PyWavelet(name)
     names = [*_BY_NAME, "morl", "mexh", "gaus1", "cmor1.5-1.0"]
-    hints = [hint for pattern, hint in _NEAREST.items() if re.fullmatch(pattern, name)]
+    hints = [hint for pattern, hint in _HINTS.items() if re.fullmatch(pattern, name)]
     hints += [f"the nearest is {near!r}" for near in difflib.get_close_matches(name, names, 1)]
     raise ValueError(
         f"wavelet={wavelet!r} is unknown; pass one of {', '.join(map(repr, names))}"

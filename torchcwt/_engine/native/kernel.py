@@ -1,4 +1,4 @@
-"""Finds the builds of the kernel that this processor can run, and chooses one."""
+"""Finding the builds of the C++ kernel that this processor can run, and selecting one."""
 
 import ctypes
 import os
@@ -13,36 +13,36 @@ _VECTOR_BYTES = {"avx512": 64, "avx2": 32, "simd128": 16}
 
 
 @dataclass(frozen=True)
-class Kernel:
-    """The compiled module for one instruction set."""
+class KernelBuild:
+    """The kernel, compiled for one instruction set."""
 
     name: str
     module: ModuleType
     vector_bytes: int
 
 
-def available() -> dict[str, Kernel]:
-    """By name, the widest first."""
+def available() -> dict[str, KernelBuild]:
+    """Return the builds that this processor can run, by name, with the widest vectors first."""
     narrowest = _load("simd128")
     widest = narrowest.module.widest() if narrowest else 0
-    kernels = (_load(name) for name, size in _VECTOR_BYTES.items() if size <= widest)
-    return {kernel.name: kernel for kernel in kernels if kernel}
+    builds = (_load(name) for name, size in _VECTOR_BYTES.items() if size <= widest)
+    return {build.name: build for build in builds if build}
 
 
 @cache
-def _load(name: str) -> Kernel | None:
+def _load(name: str) -> KernelBuild | None:
     try:
         module = import_module(f"{__package__}._{name}")
     except ImportError:
         return None
-    module.use_openmp(_openmp())
-    # OpenMP's threads do not survive a fork, and it would wait for them for ever.
+    module.use_openmp(_openmp_entry_point())
+    # OpenMP's threads do not survive a fork, and a child that used it would wait for them for ever.
     os.register_at_fork(after_in_child=lambda: module.use_openmp(0))
-    return Kernel(name, module, _VECTOR_BYTES[name])
+    return KernelBuild(name, module, _VECTOR_BYTES[name])
 
 
-def _openmp() -> int:
-    """The address at which torch's own OpenMP runtime starts its threads, or 0."""
+def _openmp_entry_point() -> int:
+    """Return the address of `GOMP_parallel` in torch's OpenMP runtime, or 0 if it has none."""
     try:
         start = ctypes.CDLL(torch._C.__file__).GOMP_parallel  # noqa: SLF001
     except (AttributeError, OSError):
@@ -50,19 +50,20 @@ def _openmp() -> int:
     return ctypes.cast(start, ctypes.c_void_p).value or 0
 
 
-def _choose(wish: str) -> Kernel | None:
-    if wish == "torch":
+def _select(requested: str) -> KernelBuild | None:
+    """Return the build that `TORCHCWT_BACKEND` asks for, or None for the torch backend."""
+    if requested == "torch":
         return None
-    kernels = available()
-    if not wish or (wish == "native" and kernels):
-        return next(iter(kernels.values()), None)
-    if wish not in kernels:
-        names = ", ".join(["torch", *(["native", *kernels] if kernels else [])])
+    builds = available()
+    if not requested or (requested == "native" and builds):
+        return next(iter(builds.values()), None)
+    if requested not in builds:
+        names = ", ".join(["torch", *(["native", *builds] if builds else [])])
         raise ValueError(
-            f"TORCHCWT_BACKEND={wish!r} is not available here; unset it or use one of: {names}. "
-            "The kernel is built by `pip install`, where there is a C++ compiler"
+            f"TORCHCWT_BACKEND={requested!r} is not available here; unset it or use one of: "
+            f"{names}. The kernel is built by `pip install`, where there is a C++ compiler"
         )
-    return kernels[wish]
+    return builds[requested]
 
 
-CHOSEN = _choose(os.environ.get("TORCHCWT_BACKEND", "").strip().lower())
+SELECTED = _select(os.environ.get("TORCHCWT_BACKEND", "").strip().lower())

@@ -1,91 +1,125 @@
 """A plan that runs in the C++ kernel, from the signal to the output in one call."""
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from .. import memory
+from ..abstract_plan import Gradients, Plan, hann_window
+from ..band_plan import TILE_SIZE, BandPlan
 from ..extension import Extension
-from ..interpolation import TAPS, kaiser
-from ..phases import shift
-from ..plan import Plan, hann
-from ..planner import groups_for
-from ..task import TILE, Group, Task
+from ..interpolation import TAPS, kaiser_window
+from ..plan_spec import PlanSpec
+from ..planner import plan_bands
+from ..twiddles import filter_twiddle
 from .costs import NativeCosts
-from .kernel import Kernel
+from .kernel import KernelBuild
+
+_NO_GRADIENTS = Gradients(None, [])
+
+
+class _BandOptions(NamedTuple):
+    """The integers of `BandOptions` in src/band_plan.hpp, in the same order."""
+
+    blocks_index: int
+    output: int
+    first_row: int
+    n_rows: int
+    real: bool
+    first_bin: int
+    n_bins: int
+    n_points: int
+    n_columns: int
+    cycles: int
+    period: int
+    fir_step: int
+    mirrored: bool
 
 
 class NativePlan(Plan):
-    """Describes its groups to the kernel, which checks every size that it is given."""
+    """Describes its band plans to the kernel, which checks every size that it is given.
 
-    def __init__(self, task: Task, kernel: Kernel, groups: Sequence[Group] | None = None) -> None:
-        dtype, self._kernel = task.target.dtype, kernel
-        costs = NativeCosts(kernel.vector_bytes // dtype.itemsize, dtype.itemsize, TAPS[dtype])
-        super().__init__(task, groups or groups_for(task, costs))
-        self._dtype = dtype.to_complex() if task.complex_output and not task.hop else dtype
-        self._shapes = [(sum(r for r, _ in self.shapes), self.frames)] if task.hop else self.shapes
-        cuts = list(dict.fromkeys(group.segments for group in self.groups))
-        described, used = [], [0] * len(self._shapes)
-        for group in self.groups:
-            output = 0 if task.hop else group.band.output
-            place = cuts.index(group.segments), output, used[output], group.band.rows
-            bins = group.low - group.low % TILE, group.stride
-            step, weights = self._weights(group)
-            rate = group.rate.as_integer_ratio()
-            sampling = group.keep, group.columns, *rate, step, group.mirrored
-            described.append(((*place, group.band.real, *bins, *sampling), weights))
-            used[output] += group.band.rows
-        kind = dtype == torch.float64, bool(task.hop), task.complex_output
-        shapes = tuple(map(tuple, self._shapes))
-        self._handle = kernel.module.plan(*kind, tuple(cuts), shapes, tuple(described))
+    `Plan` gives the shapes of all arguments.
+    """
 
-    def regrouped(self, task: Task, groups: Sequence[Group]) -> Plan:
-        return NativePlan(task, self._kernel, groups)
+    def __init__(
+        self, spec: PlanSpec, build: KernelBuild, band_plans: Sequence[BandPlan] | None = None
+    ) -> None:
+        dtype, self._build = spec.target.dtype, build
+        costs = NativeCosts(build.vector_bytes // dtype.itemsize, dtype.itemsize, TAPS[dtype])
+        super().__init__(spec, band_plans or plan_bands(spec, costs))
+        # All pooled rows go into one real tensor.
+        self._result_dtype = (
+            dtype.to_complex() if spec.complex_output and not spec.pooled else dtype
+        )
+        self._result_shapes = (self.pooled_shape,) if spec.pooled else tuple(self.output_shapes)
+        distinct_blocks = tuple(dict.fromkeys(plan.blocks for plan in self.band_plans))
+        bands, next_row = [], [0] * len(self._result_shapes)
+        for plan in self.band_plans:
+            output = 0 if spec.pooled else plan.band.output
+            fir_step, fir_taps = self._fir(plan)
+            options = _BandOptions(
+                distinct_blocks.index(plan.blocks),
+                output,
+                next_row[output],
+                plan.band.n_rows,
+                plan.band.real,
+                plan.first_bin - plan.first_bin % TILE_SIZE,
+                plan.stored_bins,
+                plan.n_points,
+                plan.n_columns,
+                *plan.cycles_per_point.as_integer_ratio(),
+                fir_step,
+                plan.mirrored,
+            )
+            bands.append((options, fir_taps))
+            next_row[output] += plan.band.n_rows
+        flags = dtype == torch.float64, spec.pooled, spec.complex_output
+        self._handle = build.module.plan(*flags, distinct_blocks, self._result_shapes, tuple(bands))
 
-    def twiddle(self, group: Group) -> Tensor:
-        return torch.from_numpy(shift(group, self.task.target.dtype))
+    def with_band_plans(self, spec: PlanSpec, band_plans: Sequence[BandPlan]) -> Plan:
+        return NativePlan(spec, self._build, band_plans)
+
+    def twiddle(self, band_plan: BandPlan) -> Tensor:
+        return torch.from_numpy(filter_twiddle(band_plan, self.spec.target.dtype))
 
     def analyse(self, x: Tensor, extension: Extension, filters: Sequence[Tensor]) -> list[Tensor]:
-        batch = x.shape[0]
-        outputs = [memory.empty((batch, *shape), self._dtype, x.device) for shape in self._shapes]
-        self._run(extension, x, filters, outputs, [], [])
+        batch, dtype = x.shape[0], self._result_dtype
+        outputs = [memory.empty((batch, *shape), dtype, x.device) for shape in self._result_shapes]
+        self._run(extension, x, filters, outputs, _NO_GRADIENTS)
         return outputs
 
-    def adjoints(
+    def analyse_backward(
         self,
         outputs: Sequence[Tensor],
         extension: Extension,
         filters: Sequence[Tensor] | None,
         x: Tensor | None,
-    ) -> tuple[list[Tensor], list[Tensor]]:
-        wanted = filters is not None, x is not None
-        return self._backward(outputs, extension, filters or (), x, wanted)
+    ) -> Gradients:
+        grads = self._zero_gradients(
+            outputs[0], extension.length, for_x=filters is not None, for_filters=x is not None
+        )
+        self._run(extension, x, filters or (), outputs, grads)
+        return grads
 
     def power(self, x: Tensor, extension: Extension, filters: Sequence[Tensor]) -> Tensor:
-        return self.analyse(x, extension, filters)[0]
+        return self.analyse(x, extension, filters)[0]  # The kernel's plan knows that it pools.
 
-    def power_adjoints(
+    def power_backward(
         self,
         grad: Tensor,
         extension: Extension,
         filters: Sequence[Tensor],
         x: Tensor,
-        wanted: tuple[bool, bool],
-    ) -> tuple[list[Tensor], list[Tensor]]:
-        return self._backward([grad], extension, filters, x, wanted)
-
-    def _backward(
-        self,
-        grads: Sequence[Tensor],
-        extension: Extension,
-        filters: Sequence[Tensor],
-        x: Tensor | None,
-        wanted: tuple[bool, bool],
-    ) -> tuple[list[Tensor], list[Tensor]]:
-        for_x, for_filters = self._zero_gradients(grads[0], extension.length, wanted)
-        self._run(extension, x, filters, grads, for_x, for_filters)
-        return for_x, for_filters
+        *,
+        for_x: bool,
+        for_filters: bool,
+    ) -> Gradients:
+        grads = self._zero_gradients(grad, extension.length, for_x, for_filters)
+        self._run(extension, x, filters, [grad], grads)
+        return grads
 
     def _run(
         self,
@@ -93,10 +127,10 @@ class NativePlan(Plan):
         x: Tensor | None,
         filters: Sequence[Tensor],
         outputs: Sequence[Tensor],
-        for_x: Sequence[Tensor],
-        for_filters: Sequence[Tensor],
+        grads: Gradients,
     ) -> None:
-        self._kernel.module.run(
+        """Write `outputs` if `grads` is empty. Otherwise read them as gradients, and add to it."""
+        self._build.module.run(
             self._handle,
             torch.get_num_threads(),
             outputs[0].shape[0],
@@ -104,17 +138,16 @@ class NativePlan(Plan):
             None if x is None else x.resolve_neg().contiguous(),
             tuple(map(Tensor.contiguous, filters)),
             tuple(tensor.resolve_conj().resolve_neg().contiguous() for tensor in outputs),
-            for_x[0] if for_x else None,
-            tuple(for_filters),
+            grads.x,
+            tuple(grads.filters),
         )
 
-    def _weights(self, group: Group) -> tuple[int, Tensor | None]:
-        """The short kernel that pools or interpolates a group's points, and its step."""
-        if hop := self.task.hop:
-            rate = group.band.points_per_hop(hop)
-            return rate, torch.from_numpy(hann(rate))
-        if group.factor > 1:
-            return group.factor, torch.from_numpy(
-                kaiser(group.factor, TAPS[self.task.target.dtype])
-            )
+    def _fir(self, plan: BandPlan) -> tuple[int, Tensor | None]:
+        """Return the step and the taps of the FIR filter that pools or interpolates a band."""
+        if self.spec.pooled:
+            points_per_hop = plan.band.times.points_per_hop(self.spec.hop)
+            return points_per_hop, torch.from_numpy(hann_window(points_per_hop))
+        if plan.is_interpolated:
+            window = kaiser_window(plan.upsampling, TAPS[self.spec.target.dtype])
+            return plan.upsampling, torch.from_numpy(window)
         return 1, None

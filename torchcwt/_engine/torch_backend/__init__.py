@@ -1,1 +1,1 @@
-"""The backend on `torch.fft`: the definition, for every device and for tracers."""
+"""The backend on `torch.fft`. It runs on every device and under tracers, and is the reference."""

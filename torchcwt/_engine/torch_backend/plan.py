@@ -1,4 +1,8 @@
-"""A plan that runs on `torch.fft`, in blocks whose size alone differs between CPU and GPU."""
+"""A plan that runs on `torch.fft`.
+
+It works in chunks of signals, blocks and rows, so that its workspace is bounded. The size of a
+chunk is all that differs between a CPU and a GPU.
+"""
 
 from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
@@ -10,210 +14,235 @@ from torch import Tensor
 from ..._cyclic import add_wrapped, take
 from ..._modes import no_autocast
 from .. import memory
+from ..abstract_plan import Gradients, Plan
+from ..band_plan import BandPlan
 from ..extension import Extension
-from ..plan import Plan
-from ..planner import groups_for
-from ..pooling import window_halves
-from ..task import Group, Task
+from ..plan_spec import PlanSpec
+from ..planner import plan_bands
+from ..pooling import pool_points
 from . import onnx
 from .costs import TorchCosts
 from .sampler import Sampler, twiddle
-from .spectra import Spectra, even_slices
+from .spectra import BlockSpectra, even_slices
 
-_THREAD_BYTES = 2**20  # A CPU's block, for each thread: about its L2 cache.
-_DEVICE_BYTES = 2**26  # A GPU's block. The workspace is a few of them.
+_CPU_CHUNK_BYTES = 2**20  # This is for each thread, and is about the size of its L2 cache.
+_DEVICE_CHUNK_BYTES = 2**26  # The workspace is a few times this.
 
 
-class _Block(NamedTuple):
-    """Some rows of one group, on some segments of some signals."""
+class _Chunk(NamedTuple):
+    """Some rows of one band, on some blocks of some signals."""
 
-    group: int
-    items: slice
+    band: int  # An index into `band_plans`.
+    signals: slice
     rows: slice
-    span: range
+    blocks: range
 
 
 class TorchPlan(Plan):
-    """The signal goes in chunks of segments, and each chunk in blocks of rows."""
+    """The backend for every device and for tracers. `Plan` gives the shapes of all arguments."""
 
-    def __init__(self, task: Task, groups: Sequence[Group] | None = None) -> None:
-        super().__init__(task, groups or groups_for(task, TorchCosts.of(task.target)))
-        self._samplers = [Sampler(group, task.target) for group in self.groups]
-        cuts = dict.fromkeys(group.segments for group in self.groups)
-        self._spectra = [Spectra(segments, self.groups) for segments in cuts]
+    def __init__(self, spec: PlanSpec, band_plans: Sequence[BandPlan] | None = None) -> None:
+        super().__init__(spec, band_plans or plan_bands(spec, TorchCosts.for_target(spec.target)))
+        self._samplers = [Sampler(plan, spec.target) for plan in self.band_plans]
+        distinct_blocks = dict.fromkeys(plan.blocks for plan in self.band_plans)
+        self._spectra = [BlockSpectra(blocks, self.band_plans) for blocks in distinct_blocks]
 
-    def regrouped(self, task: Task, groups: Sequence[Group]) -> Plan:
-        return TorchPlan(task, groups)
+    def with_band_plans(self, spec: PlanSpec, band_plans: Sequence[BandPlan]) -> Plan:
+        return TorchPlan(spec, band_plans)
 
-    def twiddle(self, group: Group) -> Tensor:
-        return twiddle(group, self.task.target.dtype)
+    def twiddle(self, band_plan: BandPlan) -> Tensor:
+        return twiddle(band_plan, self.spec.target.dtype)
 
     def analyse(self, x: Tensor, extension: Extension, filters: Sequence[Tensor]) -> list[Tensor]:
-        if self.task.target.traced:
-            return self._traced(x, extension, filters)
-        dtype = x.dtype.to_complex() if self.task.complex_output else x.dtype
-        outputs = [memory.touched((len(x), *shape), dtype, x.device) for shape in self.shapes]
-        views = self.rows_of(outputs)
-        for block, points in self._points(x, extension, filters):
-            for piece, columns in _pair(points, self._columns(views, block)):
-                columns.copy_(piece)
+        if self.spec.target.traced:
+            return self._analyse_traced(x, extension, filters)
+        dtype = x.dtype.to_complex() if self.spec.complex_output else x.dtype
+        shapes = [(len(x), *shape) for shape in self.output_shapes]
+        outputs = [memory.empty_prefaulted(shape, dtype, x.device) for shape in shapes]
+        by_band = self._split_by_band(outputs)
+        for chunk, points in self._points(x, extension, filters):
+            for source, target in _matching_views(points, self._columns(by_band, chunk)):
+                target.copy_(source)
         return outputs
 
-    def adjoints(
+    def analyse_backward(
         self,
         outputs: Sequence[Tensor],
         extension: Extension,
         filters: Sequence[Tensor] | None,
         x: Tensor | None,
-    ) -> tuple[list[Tensor], list[Tensor]]:
-        views = self.rows_of(outputs)
+    ) -> Gradients:
+        by_band = self._split_by_band(outputs)
 
-        def load(block: _Block, _: Tensor | None) -> Tensor:
-            group, columns = self.groups[block.group], self._columns(views, block)
-            columns = columns.real if group.band.real else columns
-            if len(block.span) == 1:
+        def grad_points(chunk: _Chunk, _: Tensor | None) -> Tensor:
+            plan, columns = self.band_plans[chunk.band], self._columns(by_band, chunk)
+            columns = columns.real if plan.band.real else columns
+            if len(chunk.blocks) == 1:
                 return columns[:, :, None]
-            size = max(group.points, group.columns)
-            points = columns.new_zeros(*columns.shape[:2], len(block.span), size)
-            for piece, joined in _pair(points[..., : group.columns], columns):
-                piece.copy_(joined)
+            size = max(plan.ifft_size or 0, plan.n_columns)
+            points = columns.new_zeros(*columns.shape[:2], len(chunk.blocks), size)
+            for target, source in _matching_views(points[..., : plan.n_columns], columns):
+                target.copy_(source)
             return points
 
-        wanted = filters is not None, x is not None
-        return self._pull_back(load, outputs[0], extension, filters, x, wanted)
+        grads = self._zero_gradients(
+            outputs[0], extension.length, for_x=filters is not None, for_filters=x is not None
+        )
+        return self._backpropagate(grad_points, grads, outputs[0], extension, filters, x)
 
     def power(self, x: Tensor, extension: Extension, filters: Sequence[Tensor]) -> Tensor:
-        result = x.new_empty(len(x), sum(rows for rows, _ in self.shapes), self.frames)
-        views = result.split([group.band.rows for group in self.groups], 1)
-        for block, points in self._points(x, extension, filters):
-            halves = window_halves(points, self._window_of(block))
-            frames = (halves[..., :-1, 0] + halves[..., 1:, 1]).flatten(2)
-            columns = self._columns(views, block)
-            columns.copy_(frames[..., : columns.shape[-1]])
+        result = x.new_empty(len(x), *self.pooled_shape)
+        by_band = result.split([plan.band.n_rows for plan in self.band_plans], 1)
+        for chunk, points in self._points(x, extension, filters):
+            frames = pool_points(points, self._window(chunk)).flatten(2)
+            target = self._columns(by_band, chunk)
+            target.copy_(frames[..., : target.shape[-1]])
         return result
 
-    def power_adjoints(
+    def power_backward(
         self,
         grad: Tensor,
         extension: Extension,
         filters: Sequence[Tensor],
         x: Tensor,
-        wanted: tuple[bool, bool],
-    ) -> tuple[list[Tensor], list[Tensor]]:
-        views = grad.split([group.band.rows for group in self.groups], 1)
+        *,
+        for_x: bool,
+        for_filters: bool,
+    ) -> Gradients:
+        by_band = grad.split([plan.band.n_rows for plan in self.band_plans], 1)
 
-        def spread(block: _Block, bins: Tensor | None) -> Tensor:
+        def grad_points(chunk: _Chunk, bins: Tensor | None) -> Tensor:
             assert bins is not None
-            own = filters[block.group][block.rows, None, self.groups[block.group].bins]
-            points = self._samplers[block.group].sample(bins * own)
-            frames, count = self._columns(views, block), self.groups[block.group].columns
-            frames = F.pad(frames, (0, len(block.span) * count - frames.shape[-1]))
-            # Each hop lies under the falling half of the frame before it, and its own rising half.
-            around = F.pad(frames.unflatten(-1, (-1, count)), (1, 1)).unfold(-1, 2, 1)
-            with no_autocast(around):
-                weights = around @ (2 * self._window_of(block).flip(0))
+            points = self._samplers[chunk.band].sample(bins * self._filters(filters, chunk))
+            frames, per_block = self._columns(by_band, chunk), self.band_plans[chunk.band].n_columns
+            frames = F.pad(frames, (0, len(chunk.blocks) * per_block - frames.shape[-1]))
+            # Each hop lies under the falling half of one frame and the rising half of the next.
+            neighbours = F.pad(frames.unflatten(-1, (-1, per_block)), (1, 1)).unfold(-1, 2, 1)
+            with no_autocast(neighbours):
+                weights = neighbours @ (2 * self._window(chunk).flip(0))
             return points * weights.view(points.shape)
 
-        return self._pull_back(spread, grad, extension, filters, x, wanted)
+        grads = self._zero_gradients(grad, extension.length, for_x, for_filters)
+        return self._backpropagate(grad_points, grads, grad, extension, filters, x)
 
     def _points(
         self, x: Tensor, extension: Extension, filters: Sequence[Tensor]
-    ) -> Iterator[tuple[_Block, Tensor]]:
-        """Every block, and its points (items, rows, segments, keep)."""
-        for spectra, items, span in self._chunks(x):
-            spectrum = spectra.transform(x[items], extension, span)
-            for i in spectra.members:
-                group, sampler = self.groups[i], self._samplers[i]
-                bins, (start, length) = take(spectrum, group.low, group.width), sampler.padding
-                blocks, stop = self._blocks(i, items, span, len(bins)), start + group.width
-                # Every block writes its bins between the same zeros.
-                zeros = bins.new_zeros(len(bins), blocks[0].rows.stop, len(span), length)
-                for block in blocks:
-                    own = filters[i][block.rows, None, group.bins]
-                    torch.mul(bins, own, out=zeros[:, : len(own), :, start:stop])
-                    yield block, sampler.sample(zeros[:, : len(own)], padded=True)
+    ) -> Iterator[tuple[_Chunk, Tensor]]:
+        """Yield every chunk with its result from `Sampler.sample`: (signals, rows, blocks, n)."""
+        for spectra, signals, blocks in self._signal_chunks(x):
+            spectrum = spectra.transform(x[signals], extension, blocks)
+            for band in spectra.readers:
+                plan, sampler = self.band_plans[band], self._samplers[band]
+                bins = take(spectrum, plan.first_bin, plan.n_bins)
+                chunks = self._row_chunks(band, signals, blocks, len(bins))
+                # All chunks write their products between the same zeros.
+                start, length = sampler.padded_layout
+                buffer = bins.new_zeros(len(bins), chunks[0].rows.stop, len(blocks), length)
+                for chunk in chunks:
+                    chunk_filters = self._filters(filters, chunk)
+                    padded = buffer[:, : len(chunk_filters)]
+                    torch.mul(bins, chunk_filters, out=padded[..., start : start + plan.n_bins])
+                    yield chunk, sampler.sample(padded, padded=True)
 
-    def _pull_back(
+    def _backpropagate(
         self,
-        gradient: Callable[[_Block, Tensor | None], Tensor],
+        grad_points: Callable[[_Chunk, Tensor | None], Tensor],
+        grads: Gradients,
         like: Tensor,
         extension: Extension,
         filters: Sequence[Tensor] | None,
         x: Tensor | None,
-        wanted: tuple[bool, bool],
-    ) -> tuple[list[Tensor], list[Tensor]]:
-        """Carry each block's `gradient`, which is given its bins, to the signal and filters."""
-        dtype = self.task.target.dtype
-        for_x, for_filters = self._zero_gradients(like, extension.length, wanted)
-        for spectra, items, span in self._chunks(like):
-            spectrum = None if x is None else spectra.transform(x[items], extension, span)
-            count = like[items].shape[0]
-            total = like.new_zeros(count, 1, len(span), spectra.bins, dtype=dtype.to_complex())
-            for i in spectra.members:
-                group = self.groups[i]
-                bins = None if spectrum is None else take(spectrum, group.low, group.width)
-                for block in self._blocks(i, items, span, count):
-                    back = self._samplers[i].unsample(gradient(block, bins))
-                    if for_filters and bins is not None:
-                        own = for_filters[i][block.rows, group.bins]
-                        own += (back * bins.conj()).sum((0, 2))
-                    if for_x and filters is not None:
-                        own = filters[i][block.rows, None, group.bins]
-                        add_wrapped(total, (back * own.conj()).sum(1, keepdim=True), group.low)
-            if for_x:
-                spectra.add_adjoint(for_x[0][items], total, extension, span)
-        return for_x, for_filters
+    ) -> Gradients:
+        """Carry the gradients of all points back to the signal and the filters, adding to `grads`.
 
-    def _traced(self, x: Tensor, extension: Extension, filters: Sequence[Tensor]) -> list[Tensor]:
-        """Each group in one go, and nothing written in place."""
-        if onnx.exporting():
-            return onnx.analyse(
-                self._samplers, filters, extension.apply(x), self.task.complex_output
-            )
-        spectra = {s.segments: s.transform(x, extension, range(1)) for s in self._spectra}
-        pieces: list[list[Tensor]] = [[] for _ in self.shapes]
-        for group, sampler, own in zip(self.groups, self._samplers, filters, strict=True):
-            bins = take(spectra[group.segments], group.low, group.width)
-            columns = sampler.sample(bins * own[:, None, group.bins])[:, :, 0]
-            if self.task.complex_output and group.band.real:
+        Args:
+            grad_points: Returns the gradient (signals, rows, blocks, n) of a chunk's points. If
+                `x` is given, it gets the signal's bins (signals, 1, blocks, n_bins) for that.
+            like: A tensor whose first axis is the batch.
+        """
+        dtype = self.spec.target.dtype.to_complex()
+        for spectra, signals, blocks in self._signal_chunks(like):
+            spectrum = None if x is None else spectra.transform(x[signals], extension, blocks)
+            n_signals = like[signals].shape[0]
+            grad_spectrum = like.new_zeros(n_signals, 1, len(blocks), spectra.n_bins, dtype=dtype)
+            for band in spectra.readers:
+                plan = self.band_plans[band]
+                bins = None if spectrum is None else take(spectrum, plan.first_bin, plan.n_bins)
+                for chunk in self._row_chunks(band, signals, blocks, n_signals):
+                    grad_bins = self._samplers[band].adjoint(grad_points(chunk, bins))
+                    if grads.filters and bins is not None:
+                        target = grads.filters[band][chunk.rows, plan.bin_slice]
+                        target += (grad_bins * bins.conj()).sum((0, 2))
+                    if grads.x is not None and filters is not None:
+                        terms = grad_bins * self._filters(filters, chunk).conj()
+                        add_wrapped(grad_spectrum, terms.sum(1, keepdim=True), plan.first_bin)
+                        del terms  # It would otherwise add to the next chunk's peak memory.
+            if grads.x is not None:
+                spectra.add_adjoint(grads.x[signals], grad_spectrum, extension, blocks)
+        return grads
+
+    def _analyse_traced(
+        self, x: Tensor, extension: Extension, filters: Sequence[Tensor]
+    ) -> list[Tensor]:
+        """Compute `analyse` for a tracer: each band in one go, and with no writes in place."""
+        if onnx.is_exporting():
+            period = extension.apply(x)
+            return onnx.analyse(self._samplers, filters, period, self.spec.complex_output)
+        spectra = {s.blocks: s.transform(x, extension, range(1)) for s in self._spectra}
+        bands: list[list[Tensor]] = [[] for _ in self.output_shapes]
+        for sampler, band_filters in zip(self._samplers, filters, strict=True):
+            plan = sampler.band_plan
+            bins = take(spectra[plan.blocks], plan.first_bin, plan.n_bins)
+            columns = sampler.sample(bins * band_filters[:, None, plan.bin_slice])[:, :, 0]
+            if self.spec.complex_output and plan.band.real:
                 columns = torch.complex(columns, torch.zeros_like(columns))
-            pieces[group.band.output].append(columns)
-        return [torch.cat(rows, 1) for rows in pieces]
+            bands[plan.band.output].append(columns)
+        return [torch.cat(rows, 1) for rows in bands]
 
-    def _chunks(self, like: Tensor) -> Iterator[tuple[Spectra, slice, range]]:
+    def _signal_chunks(self, like: Tensor) -> Iterator[tuple[BlockSpectra, slice, range]]:
+        """Yield the signals and the blocks whose spectra are computed together."""
         for spectra in self._spectra:
-            if self.task.target.traced:
+            if self.spec.target.traced:
                 yield spectra, slice(None), range(1)
             else:
-                for items, span in spectra.chunks(len(like), self._block_size()):
-                    yield spectra, items, span
+                for signals, blocks in spectra.chunks(len(like), self._chunk_size()):
+                    yield spectra, signals, blocks
 
-    def _blocks(self, i: int, items: slice, span: range, count: int) -> list[_Block]:
-        group = self.groups[i]
-        fit = group.band.rows
-        if not self.task.target.traced:
-            row = count * len(span) * max(self._samplers[i].padding[1], group.keep, group.columns)
-            fit = max(1, self._block_size() // row)
-        return [_Block(i, items, rows, span) for rows in even_slices(group.band.rows, fit)]
+    def _row_chunks(self, band: int, signals: slice, blocks: range, n_signals: int) -> list[_Chunk]:
+        plan = self.band_plans[band]
+        rows_at_once = plan.band.n_rows
+        if not self.spec.target.traced:
+            per_block = max(self._samplers[band].padded_layout[1], plan.n_points, plan.n_columns)
+            rows_at_once = max(1, self._chunk_size() // (n_signals * len(blocks) * per_block))
+        row_slices = even_slices(plan.band.n_rows, rows_at_once)
+        return [_Chunk(band, signals, rows, blocks) for rows in row_slices]
 
-    def _block_size(self) -> int:
-        """In complex numbers."""
-        dtype, device = self.task.target.dtype, self.task.target.device
-        size = _THREAD_BYTES * torch.get_num_threads() if device.type == "cpu" else _DEVICE_BYTES
-        return size // (2 * dtype.itemsize)
+    def _chunk_size(self) -> int:
+        """Return how many complex numbers a chunk may have."""
+        target, size = self.spec.target, _DEVICE_CHUNK_BYTES
+        if target.device.type == "cpu":
+            size = _CPU_CHUNK_BYTES * torch.get_num_threads()
+        return size // (2 * target.dtype.itemsize)
 
-    def _columns(self, views: Sequence[Tensor], block: _Block) -> Tensor:
-        count, span = self.groups[block.group].columns, block.span
-        return views[block.group][block.items, block.rows, span.start * count : span.stop * count]
+    def _columns(self, by_band: Sequence[Tensor], chunk: _Chunk) -> Tensor:
+        """Return the view (signals, rows, columns) of a chunk's part of the output."""
+        per_block = self.band_plans[chunk.band].n_columns
+        columns = slice(chunk.blocks.start * per_block, chunk.blocks.stop * per_block)
+        return by_band[chunk.band][chunk.signals, chunk.rows, columns]
 
-    def _window_of(self, block: _Block) -> Tensor:
-        return self.windows[self.groups[block.group].band.output]
+    def _filters(self, filters: Sequence[Tensor], chunk: _Chunk) -> Tensor:
+        """Return the view (rows, 1, n_bins) of a chunk's filters."""
+        return filters[chunk.band][chunk.rows, None, self.band_plans[chunk.band].bin_slice]
+
+    def _window(self, chunk: _Chunk) -> Tensor:
+        return self.pooling_windows[self.band_plans[chunk.band].band.output]
 
 
-def _pair(segments: Tensor, joined: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
-    """Matching views of (..., segments, keep) and of the same laid end to end."""
-    whole, rest = divmod(joined.shape[-1], keep := segments.shape[-1])
+def _matching_views(by_block: Tensor, joined: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
+    """Pair up views of `by_block` (..., blocks, n) and of `joined` (..., at most blocks * n)."""
+    size = by_block.shape[-1]
+    whole, rest = divmod(joined.shape[-1], size)
     if whole:
-        yield segments[..., :whole, :], joined[..., : whole * keep].unflatten(-1, (whole, keep))
+        yield by_block[..., :whole, :], joined[..., : whole * size].unflatten(-1, (whole, size))
     if rest:
-        yield segments[..., whole, :rest], joined[..., whole * keep :]
+        yield by_block[..., whole, :rest], joined[..., whole * size :]

@@ -1,96 +1,105 @@
-"""From the filtered bins of a group of rows to its columns and back, in ordinary operations."""
+"""Evaluating filtered bins at evenly spaced times, and the adjoint of that.
+
+Usually this is an inverse FFT. If that is shorter than the range of bins, the bins are aliased onto
+it first, which is how a hop is computed. For any other spacing it is Bluestein's chirp z-transform:
+the identity j m = (j^2 + m^2 - (m - j)^2) / 2 turns the sum over bins j at point m into a
+convolution with a chirp, which FFTs of a fast size compute.
+"""
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from ..._cyclic import take, wrap
-from ..phases import phasor, shift
-from ..planner import fast_length
-from ..task import Group, Target
-from .upsampler import Upsampler, centre_of
+from ..band_plan import BandPlan
+from ..plan_spec import ExecutionTarget
+from ..sizes import ceil_div, fast_length
+from ..twiddles import filter_twiddle, phasor
+from .upsampler import Upsampler, centre_bin
 
 
 class Sampler:
-    """The constants that carry out one group.
+    """Turns the filtered bins of one band into its points, or into its interpolated columns.
 
     Attributes:
-        halves: Turns the bins of a real row into the input of `irfft`.
-        chirps: The spectrum of the chirp, and the factor that follows it.
+        fft_size: The size of the inverse FFT, or of the chirp z-transform's FFTs.
+        chirps: For a chirp z-transform, the spectrum (fft_size,) of the chirp that it convolves
+            with, and the chirp (n_points,) that multiplies the result.
     """
 
-    def __init__(self, group: Group, target: Target) -> None:
-        self.group, band, low, width = group, group.band, group.low, group.width
-        points, keep = group.points, group.keep
-        self.halves = self.chirps = None
-        self._upsampler = Upsampler(group, target) if group.factor > 1 else None
+    def __init__(self, band_plan: BandPlan, target: ExecutionTarget) -> None:
+        self.band_plan = band_plan
+        first_bin, n_bins, n_points = band_plan.first_bin, band_plan.n_bins, band_plan.n_points
+        self.fft_size = size = band_plan.ifft_size or fast_length(n_bins + n_points - 1)
+        self.chirps = self._irfft_weights = None
+        self._upsampler = Upsampler(band_plan, target) if band_plan.is_interpolated else None
 
         def constant(array: np.ndarray) -> Tensor:
-            kind = target.dtype.to_complex() if np.iscomplexobj(array) else target.dtype
-            return torch.from_numpy(array).to(kind).to(target.device)
+            dtype = target.dtype.to_complex() if np.iscomplexobj(array) else target.dtype
+            return torch.from_numpy(array).to(dtype).to(target.device)
 
-        if not points:
-            # Bluestein: j m = (j^2 + m^2 - (m - j)^2) / 2 makes the sum a convolution.
-            rate, size = group.rate / 2, fast_length(width + keep - 1)
-            lags, columns = np.arange(1 - width, size + 1 - width), np.arange(keep)
-            chirp = np.fft.fft(np.roll(phasor(-(lags**2), rate), 1 - width), norm="forward")
-            self.chirps = constant(chirp), constant(phasor(columns * (columns + 2 * low), rate))
-        elif band.real and group.factor == 1 and low + width <= points // 2 + 1:
-            # The ends are made real here because CUDA's irfft may not ignore an imaginary part.
-            weights = np.full((points // 2 + 1, 2), 0.5)
-            weights[[0, -1 if points % 2 == 0 else 0]] = 1, 0
-            self.halves = constant(weights)
+        if band_plan.is_chirp_z:
+            cycles = band_plan.cycles_per_point / 2
+            lags, points = np.arange(1 - n_bins, size + 1 - n_bins), np.arange(n_points)
+            spectrum = np.fft.fft(np.roll(phasor(-(lags**2), cycles), 1 - n_bins), norm="forward")
+            final_chirp = phasor(points * (points + 2 * first_bin), cycles)
+            self.chirps = constant(spectrum), constant(final_chirp)
+        elif band_plan.band.real and not self._upsampler and first_bin + n_bins <= size // 2 + 1:
+            # The filter of a real row is doubled, and `irfft` counts all bins twice but for DC and
+            # Nyquist. Those two are made real, as CUDA's `irfft` may not ignore an imaginary part.
+            weights = np.full((size // 2 + 1, 2), 0.5)
+            weights[[0, -1 if size % 2 == 0 else 0]] = 1, 0
+            self._irfft_weights = constant(weights)
 
     @property
-    def padding(self) -> tuple[int, int]:
-        """Where `sample` puts the bins among zeros, and how long it makes the whole."""
-        group = self.group
+    def padded_layout(self) -> tuple[int, int]:
+        """The index of the first bin, and the total length, of the `padded` input of `sample`."""
         if self.chirps is not None:
-            return 0, len(self.chirps[0])
-        if self.halves is not None:
-            return group.low, len(self.halves)
-        start = group.low % group.points
-        return start, -(-(start + group.width) // group.points) * group.points
+            return 0, self.fft_size
+        if self._irfft_weights is not None:
+            return self.band_plan.first_bin, len(self._irfft_weights)
+        start = self.band_plan.first_bin % self.fft_size
+        return start, ceil_div(start + self.band_plan.n_bins, self.fft_size) * self.fft_size
 
     def sample(self, bins: Tensor, *, padded: bool = False) -> Tensor:
-        """(..., segments, width) to the sum over bins at each point, or column if it interpolates.
+        """Turn `bins` (..., n_bins) into (..., n_points), or (..., n_columns) if interpolated.
 
-        `padded` says that the bins lie among their zeros already.
+        With `padded`, the bins already lie among zeros as `padded_layout` says, which saves a copy.
         """
-        group = self.group
-        low = 0 if padded else group.low
+        plan, size = self.band_plan, self.fft_size
+        first_bin = 0 if padded else plan.first_bin
         if self.chirps is not None:
-            chirp, after = self.chirps
-            spread = torch.fft.fft(bins, n=chirp.shape[0]) * chirp
-            points = torch.fft.ifft(spread, norm="forward")[..., : group.keep] * after
-        elif self.halves is not None:
-            half = torch.view_as_real(wrap(bins, low, group.points // 2 + 1)) * self.halves
-            points = torch.fft.irfft(torch.view_as_complex(half), n=group.points, norm="forward")
+            chirp_spectrum, final_chirp = self.chirps
+            product = torch.fft.fft(bins, n=size) * chirp_spectrum
+            points = torch.fft.ifft(product, norm="forward")[..., : plan.n_points] * final_chirp
+        elif self._irfft_weights is not None:
+            half = torch.view_as_real(wrap(bins, first_bin, size // 2 + 1)) * self._irfft_weights
+            points = torch.fft.irfft(torch.view_as_complex(half), n=size, norm="forward")
         else:
-            # Sampling below the full rate is aliasing: bins a multiple of `points` apart add up.
-            points = torch.fft.ifft(wrap(bins, low, group.points), norm="forward")
+            points = torch.fft.ifft(wrap(bins, first_bin, size), norm="forward")
         if self._upsampler is not None:
-            columns = self._upsampler.up(take(points, 0, group.keep))
-            return columns.real if group.band.real else columns
-        return take(points.real if group.band.real else points, 0, group.keep)
+            columns = self._upsampler.interpolate(take(points, 0, plan.n_points))
+            return columns.real if plan.band.real else columns
+        return take(points.real if plan.band.real else points, 0, plan.n_points)
 
-    def unsample(self, points: Tensor) -> Tensor:
-        """The adjoint of `sample`. Missing points count as zeros."""
-        group = self.group
+    def adjoint(self, points: Tensor) -> Tensor:
+        """Apply the adjoint of `sample`, and return (..., n_bins). Missing points count as 0."""
+        plan, size = self.band_plan, self.fft_size
         if self._upsampler is not None:
-            points = self._upsampler.down(points)
+            points = self._upsampler.adjoint(points)
         if 0 in points.stride():  # Some versions of MKL refuse an expanded tensor.
             points = points.contiguous()
         if self.chirps is not None:
-            chirp, after = self.chirps
-            spread = torch.fft.fft(points * after.conj(), n=chirp.shape[0]) * chirp.conj()
-            return torch.fft.ifft(spread, norm="forward")[..., : group.width]
-        transform = torch.fft.fft if self.halves is None else torch.fft.rfft
-        return take(transform(wrap(points, 0, group.points)), group.low, group.width)
+            chirp_spectrum, final_chirp = self.chirps
+            product = torch.fft.fft(points * final_chirp.conj(), n=size) * chirp_spectrum.conj()
+            return torch.fft.ifft(product, norm="forward")[..., : plan.n_bins]
+        transform = torch.fft.fft if self._irfft_weights is None else torch.fft.rfft
+        return take(transform(wrap(points, 0, size)), plan.first_bin, plan.n_bins)
 
 
-def twiddle(group: Group, dtype: torch.dtype) -> Tensor:
-    factor = shift(group, dtype, centre_of(group))
-    if not group.points:
-        factor *= phasor(np.arange(group.width) ** 2, group.rate / 2)
-    return torch.from_numpy(factor)
+def twiddle(band_plan: BandPlan, dtype: torch.dtype) -> Tensor:
+    """Return `Plan.twiddle`. For a chirp z-transform it includes the chirp on the bins."""
+    factors = filter_twiddle(band_plan, dtype, centre_bin(band_plan))
+    if band_plan.is_chirp_z:
+        factors *= phasor(np.arange(band_plan.n_bins) ** 2, band_plan.cycles_per_point / 2)
+    return torch.from_numpy(factors)

@@ -1,8 +1,8 @@
-// The FFT of lanes * M points, for any M with no prime factor above 7.
+// A SIMD FFT of lanes * M points, for any M with no prime factor above 7.
 //
-// With bins k + M * j and points lanes * m + l, the sum over j is a short transform across vectors.
-// A transpose then puts l into the lanes, and the sum over k is an M-point FFT of whole vectors,
-// whose results lie in time order.
+// It is the four-step algorithm. Number the bins k + M * j and the points lanes * m + l. The sum
+// over j is a short transform across vectors. A transpose then puts l into the lanes, and the sum
+// over k is a mixed-radix FFT of M whole vectors, whose results lie in time order.
 #pragma once
 
 #include <cmath>
@@ -12,7 +12,7 @@
 
 namespace torchcwt {
 
-// exp(2 pi i n / period), as the product of two short tables in more than T's precision.
+// Gives exp(2 pi i n / period), as a product from two short tables that are more precise than T.
 template <class T>
 class Roots {
  public:
@@ -21,7 +21,7 @@ class Roots {
     for (Index n = 0; n < Index(1) << bits_; n++) fine_.push_back(root(n, period));
     for (Index n = 0; n <= period >> bits_; n++) coarse_.push_back(root(n << bits_, period));
   }
-  // n is from 0 to period.
+  // n must be from 0 to the period.
   Complex<T> operator()(Index n) const {
     Complex<Wide> z = coarse_[n >> bits_] * fine_[n & ((Index(1) << bits_) - 1)];
     return {T(z.re), T(z.im)};
@@ -38,7 +38,7 @@ class Roots {
   std::vector<Complex<Wide>> fine_, coarse_;
 };
 
-// cos(2 pi n / period) at compile time, by its series.
+// Computes cos(2 pi n / period) at compile time, by its Taylor series.
 constexpr long double cosine(int n, int period) {
   n = modulo(n, period);
   long double x = 6.283185307179586476925286766559L * std::min(n, period - n) / period;
@@ -48,25 +48,25 @@ constexpr long double cosine(int n, int period) {
 }
 
 template <class T, int R>
-struct Circle {
+struct UnitRoots {
   Complex<T> at[R] = {};
-  constexpr Circle() {
+  constexpr UnitRoots() {
     for (int n = 0; n < R; n++) at[n] = {T(cosine(n, R)), T(cosine(4 * n - R, 4 * R))};
   }
 };
 
-// In place: v[m] becomes the sum of v[k] exp(2 pi i k m / R).
+// Transforms R vectors in place, so that v[m] becomes the sum of v[k] exp(2 pi i k m / R).
 template <class T, int R>
 INLINE void butterfly(Pack<T>* v) {
-  constexpr Circle<T, R> circle;
+  constexpr UnitRoots<T, R> roots;
   constexpr int half = R / 2;
   if constexpr (R % 2 == 0) {
     Pack<T> even[half], odd[half];
     UNROLLED for (int k = 0; k < half; k++) even[k] = v[2 * k], odd[k] = v[2 * k + 1];
     butterfly<T, half>(even), butterfly<T, half>(odd);
     UNROLLED for (int m = 0; m < half; m++) {
-      Pack<T> turned = m == 0 ? odd[m] : 4 * m == R ? times_i(odd[m]) : odd[m] * circle.at[m];
-      v[m] = even[m] + turned, v[m + half] = even[m] - turned;
+      Pack<T> rotated = m == 0 ? odd[m] : 4 * m == R ? times_i(odd[m]) : odd[m] * roots.at[m];
+      v[m] = even[m] + rotated, v[m + half] = even[m] - rotated;
     }
   } else if constexpr (R > 1) {
     Pack<T> first = v[0], sums[half], differences[half];
@@ -77,7 +77,7 @@ INLINE void butterfly(Pack<T>* v) {
     UNROLLED for (int m = 1; m <= half; m++) {
       Pack<T> even = first, odd = {};
       UNROLLED for (int k = 1; k <= half; k++) {
-        Complex<T> w = circle.at[k * m % R];
+        Complex<T> w = roots.at[k * m % R];
         even.re += w.re * sums[k - 1].re, even.im += w.re * sums[k - 1].im;
         odd.re += w.im * differences[k - 1].re, odd.im += w.im * differences[k - 1].im;
       }
@@ -96,20 +96,21 @@ class Fft {
     return size == 1;
   }
 
-  static Index next_size(Index least) {
+  // Returns a supported size from `minimum` on that is fast, and is a multiple of `kTile`.
+  static Index next_size(Index minimum) {
     Index best = kTile;
-    while (best < least) best *= 2;
+    while (best < minimum) best *= 2;
     for (Index odd : {3, 5, 9, 15, 25, 27, 45}) {
       Index size = odd * kTile;
-      while (size < least) size *= 2;
+      while (size < minimum) size *= 2;
       best = std::min(best, size);
     }
     return best;
   }
 
-  explicit Fft(Index size) : size_(size), vectors_(size / W), lanes_(size) {
+  explicit Fft(Index size) : size_(size), vectors_(size / W), lane_twiddles_(size) {
     Roots<T> roots(size);
-    Planes<T> lanes = lanes_.planes();
+    Planes<T> lanes = lane_twiddles_.planes();
     for (Index k = 0; k < vectors_; k++)
       for (int l = 0; l < W; l++) {
         Complex<T> z = roots(k * l);
@@ -123,16 +124,16 @@ class Fft {
       passes_.push_back(std::move(pass));
     }
     for (Index k = 0; k < vectors_; k++) {
-      Index rest = k, place = 0;
+      Index rest = k, position = 0;
       for (auto pass = passes_.rbegin(); pass != passes_.rend(); ++pass)
-        place += rest % pass->radix * pass->span, rest /= pass->radix;
-      order_.push_back(place * W);
+        position += rest % pass->radix * pass->span, rest /= pass->radix;
+      order_.push_back(position * W);
     }
   }
 
   Index size() const { return size_; }
 
-  // out[m] is the sum of in[k] exp(2 pi i k m / size). The two must not overlap.
+  // Sets out[m] to the sum of in[k] exp(2 pi i k m / size). The two arrays must not overlap.
   void inverse(Planes<T> in, Planes<T> out) const {
     across_lanes(in, out);
     along_vectors(out, int(passes_.size()));
@@ -141,9 +142,9 @@ class Fft {
 
  private:
   static constexpr int W = kLanes<T>;
-  static constexpr Index kCached = 16384 / (2 * kVectorBytes);  // Vectors that stay in L1.
+  static constexpr Index kL1Vectors = 16384 / (2 * kVectorBytes);  // So many stay in the L1 cache.
 
-  // Joins `radix` transforms of `span` vectors.
+  // One pass of decimation in time, which joins `radix` transforms of `span` vectors each.
   struct Pass {
     int radix;
     Index span;
@@ -158,9 +159,11 @@ class Fft {
     return 7;
   }
 
+  // Does the sum over j, the transpose and the twiddles, and stores the vectors in the order that
+  // the passes expect.
   void across_lanes(Planes<T> in, Planes<T> out) const {
     const Index vectors = vectors_, *order = order_.data();
-    const Planes<T> lanes = lanes_.planes();
+    const Planes<T> lanes = lane_twiddles_.planes();
     for (Index k = 0; k < vectors; k += W) {
       Pack<T> v[W];
       UNROLLED for (int j = 0; j < W; j++) v[j] = in.get(k + j * vectors);
@@ -173,12 +176,12 @@ class Fft {
     }
   }
 
-  // The first `count` passes, depth first until a block fits the cache.
+  // Runs the first `count` passes. It recurses depth first until a block fits the cache.
   void along_vectors(Planes<T> data, int count) const {
     if (!count) return;
     const Pass& last = passes_[count - 1];
     Index vectors = last.span * last.radix;
-    bool cached = vectors <= kCached;
+    bool cached = vectors <= kL1Vectors;
     for (int r = 0; r < last.radix && !cached; r++)
       along_vectors(data + r * last.span * W, count - 1);
     for (int i = cached ? 0 : count - 1; i < count; i++) {
@@ -211,8 +214,8 @@ class Fft {
   }
 
   Index size_, vectors_;
-  Buffer<T> lanes_;           // exp(2 pi i k l / size), for each vector k and lane l.
-  std::vector<Index> order_;  // Where the passes expect vector k.
+  Buffer<T> lane_twiddles_;   // exp(2 pi i k l / size), for each vector k and lane l.
+  std::vector<Index> order_;  // The digit-reversed position of each vector k.
   std::vector<Pass> passes_;
 };
 

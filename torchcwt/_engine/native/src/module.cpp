@@ -1,7 +1,8 @@
-// The Python module. It reads tensors through Python and links to no torch, so one build
-// serves every version.
+// The Python extension module. It reads tensors through Python's API and does not link to torch, so
+// one build works with every version of torch.
 //
-// setup.py compiles it once for each instruction set, with MODULE as its name.
+// setup.py compiles it once for each instruction set, with MODULE as its name. The headers build on
+// one another in this order: vectors, fft, sampler, fir, band_plan and plan.
 #define Py_LIMITED_API 0x030B0000
 #include <Python.h>
 
@@ -15,16 +16,16 @@ namespace {
 using AnyPlan = std::variant<Plan<float>, Plan<double>>;
 constexpr char kCapsule[] = "torchcwt plan, " Py_STRINGIFY(MODULE);
 
-struct PythonError {};  // Python's error is set already.
+struct PythonError {};  // This is thrown when Python's error indicator is already set.
 
 Index integer(PyObject* object) {
   Index value = PyLong_AsLongLong(object);
   if (PyErr_Occurred()) throw PythonError();
-  require(value >= -kMost && value <= kMost, "number");
+  require(value >= -kMaxSize && value <= kMaxSize, "number");
   return value;
 }
 
-// Of a tuple, which must have `size` items if that is given.
+// Returns the items of a tuple, which must have `size` of them if that is given.
 std::vector<PyObject*> items(PyObject* tuple, Py_ssize_t size = -1) {
   require(PyTuple_Check(tuple) && (size < 0 || PyTuple_Size(tuple) == size), "tuple");
   std::vector<PyObject*> result(PyTuple_Size(tuple));
@@ -38,14 +39,14 @@ std::vector<Index> integers(PyObject* tuple, Py_ssize_t size) {
   return result;
 }
 
-// Takes over a new reference, and passes on the error that a null one stands for.
+// Takes ownership of a new reference. A null pointer means that Python has raised an error.
 auto owned(PyObject* object) {
   if (!object) throw PythonError();
   return std::unique_ptr<PyObject, void (*)(PyObject*)>(object, Py_DecRef);
 }
 
-// The memory of a tensor, or of None, as the tensor itself tells it. The buffer protocol would go
-// through NumPy, after which torch refuses to resize the tensor.
+// Returns the memory of a tensor, or an empty array for None. It asks the tensor itself, because
+// the buffer protocol would go through NumPy, after which torch refuses to resize the tensor.
 template <class T>
 Array<T> array(PyObject* tensor) {
   if (tensor == Py_None) return {};
@@ -77,25 +78,26 @@ class WithoutGil {
   PyThreadState* state_ = PyEval_SaveThread();
 };
 
-// plan(double, pooled, complex_output, cuts, outputs, groups): see native/plan.py.
+// Implements plan(is_double, pooled, complex_output, blocks, outputs, bands), which returns a
+// capsule. `NativePlan` in native/plan.py builds the arguments.
 PyObject* make_plan(PyObject* args) {
   std::vector<PyObject*> given = items(args, 6);
   PlanOptions options{integer(given[1]) != 0, integer(given[2]) != 0, {}, {}, {}};
-  for (PyObject* cut : items(given[3])) {
-    std::vector<Index> n = integers(cut, 4);
-    options.cuts.push_back({n[0], n[1], n[2], n[3]});
+  for (PyObject* blocks : items(given[3])) {
+    std::vector<Index> n = integers(blocks, 4);
+    options.blocks.push_back({n[0], n[1], n[2], n[3]});
   }
   for (PyObject* shape : items(given[4])) {
     std::vector<Index> n = integers(shape, 2);
     options.outputs.push_back({n[0], n[1]});
   }
-  for (PyObject* group : items(given[5])) {
-    std::vector<PyObject*> parts = items(group, 2);
+  for (PyObject* band : items(given[5])) {
+    std::vector<PyObject*> parts = items(band, 2);
     std::vector<Index> n = integers(parts[0], 13);
-    Array<double> given_kernel = array<double>(parts[1]);
-    std::vector<double> kernel(given_kernel.data, given_kernel.data + given_kernel.size);
-    options.groups.push_back(
-        {n[0], n[1], n[2], n[3], n[4], n[5], n[6], n[7], n[8], n[9], n[10], n[11], n[12], kernel});
+    Array<double> given_taps = array<double>(parts[1]);
+    std::vector<double> taps(given_taps.data, given_taps.data + given_taps.size);
+    options.bands.push_back(
+        {n[0], n[1], n[2], n[3], n[4], n[5], n[6], n[7], n[8], n[9], n[10], n[11], n[12], taps});
   }
   auto plan = integer(given[0]) ? std::make_unique<AnyPlan>(std::in_place_index<1>, options)
                                 : std::make_unique<AnyPlan>(std::in_place_index<0>, options);
@@ -130,7 +132,8 @@ void run_plan(const Plan<T>& plan, const std::vector<PyObject*>& given) {
   plan.run(call, team);
 }
 
-// run(plan, threads, batch, extension, x, filters, outputs, for_x, for_filters): see `Call`.
+// Implements run(plan, threads, batch, extension, x, filters, outputs, grad_x, grad_filters).
+// `Call` in plan.hpp describes the tensors.
 PyObject* run(PyObject* args) {
   std::vector<PyObject*> given = items(args, 9);
   auto* plan = static_cast<AnyPlan*>(PyCapsule_GetPointer(given[0], kCapsule));
@@ -139,7 +142,7 @@ PyObject* run(PyObject* args) {
   Py_RETURN_NONE;
 }
 
-// use_openmp(address): that of GOMP_parallel, or 0 for none.
+// Implements use_openmp(address), where the address is that of GOMP_parallel, or 0 for none.
 PyObject* use_openmp(PyObject* args) {
   void* address = PyLong_AsVoidPtr(items(args, 1)[0]);
   if (PyErr_Occurred()) return nullptr;
@@ -147,7 +150,7 @@ PyObject* use_openmp(PyObject* args) {
   Py_RETURN_NONE;
 }
 
-// The widest vectors that this processor runs, in bytes.
+// Implements widest(), which returns the bytes in the widest vectors that this processor runs.
 PyObject* widest(PyObject*) {
 #if defined(__x86_64__)
   bool avx2 = __builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma");
@@ -156,6 +159,7 @@ PyObject* widest(PyObject*) {
   return PyLong_FromLong(16);
 }
 
+// Calls `function`, and turns its C++ exceptions into Python's.
 template <PyObject* (*function)(PyObject*)>
 PyObject* guarded(PyObject*, PyObject* args) {
   try {

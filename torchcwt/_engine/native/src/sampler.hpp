@@ -1,4 +1,4 @@
-// From a run of bins to evenly spaced points, and the adjoint of that, for any spacing.
+// Evaluating a range of bins at evenly spaced points, for any spacing, and the adjoint of that.
 #pragma once
 
 #include <map>
@@ -8,81 +8,89 @@
 
 namespace torchcwt {
 
-// Plans share the tables of each size. They are made under Python's lock.
+// Returns the FFT of this size, whose tables all plans share. Plans are made while Python's global
+// interpreter lock is held, so the cache needs no lock of its own.
 template <class T>
 std::shared_ptr<const Fft<T>> shared_fft(Index size) {
-  static std::map<Index, std::weak_ptr<const Fft<T>>> living;
-  auto fft = living[size].lock();
-  if (!fft) living[size] = fft = std::shared_ptr<const Fft<T>>(new Fft<T>(size));
+  static std::map<Index, std::weak_ptr<const Fft<T>>> cache;
+  auto fft = cache[size].lock();
+  if (!fft) cache[size] = fft = std::shared_ptr<const Fft<T>>(new Fft<T>(size));
   return fft;
 }
 
-// Point m is the sum over j of bin j times exp(2 pi i (low + j) m turns / period).
+// Point m is the sum over j of bin j times exp(2 pi i (first_bin + j) m cycles / period).
 //
-// If that is an FFT, bins a period apart are added up first. A period that is no whole number of
-// vectors takes every few points of a longer FFT. All else is a chirp transform, in which
-// j m = (j^2 + m^2 - (m - j)^2) / 2 makes the sum a convolution.
+// If `cycles` is 1, that is an inverse FFT of size `period`, and bins that are a period apart are
+// added up first. If the period is not a whole number of vectors, the points are every few of a
+// longer FFT. All other cases use Bluestein's chirp z-transform, in which the identity
+// j m = (j^2 + m^2 - (m - j)^2) / 2 turns the sum into a convolution.
 template <class T>
 class Sampler {
  public:
-  // `low` and `width` are whole tiles. At most `keep` points are asked for.
-  Sampler(Index low, Index width, Index keep, Index turns, Index period)
-      : low_(low), width_(width), keep_(keep), every_(W / std::gcd(period, Index(W))) {
-    Index size = period * every_;
-    direct_ = turns == 1 && Fft<T>::supports(size) && (every_ == 1 || size <= 2 * (width + keep));
-    fft_ = shared_fft<T>(direct_ ? size : Fft<T>::next_size(width + keep));
-    if (!direct_) make_chirps(turns, 2 * period);
+  // `first_bin` and `n_bins` must be multiples of `kTile`.
+  Sampler(Index first_bin, Index n_bins, Index n_points, Index cycles, Index period)
+      : first_bin_(first_bin),
+        n_bins_(n_bins),
+        n_points_(n_points),
+        stride_(W / std::gcd(period, Index(W))) {
+    Index size = period * stride_;
+    plain_fft_ =
+        cycles == 1 && Fft<T>::supports(size) && (stride_ == 1 || size <= 2 * (n_bins + n_points));
+    fft_ = shared_fft<T>(plain_fft_ ? size : Fft<T>::next_size(n_bins + n_points));
+    if (!plain_fft_) make_chirps(cycles, 2 * period);
   }
 
-  Index room() const { return std::max(fft_->size(), keep_); }  // For `points` and `spare`.
-  double cost() const { return fft_->size() * (direct_ ? 1.0 : 2.2) + 0.2 * width_; }
+  // Returns how many elements the arguments `points` and `spare` need.
+  Index capacity() const { return std::max(fft_->size(), n_points_); }
+  double cost() const { return fft_->size() * (plain_fft_ ? 1.0 : 2.2) + 0.2 * n_bins_; }
 
-  // `bin(j)` gives a vector of bins.
-  template <class Bin>
-  void sample(Bin bin, Planes<T> points, Planes<T> spare) const {
-    const Index size = fft_->size(), width = width_;
-    if (direct_) {
-      Index at = low_ % size, j = 0;
-      for (; j < std::min(width, size); j += W, at = next(at, size)) spare.set(at, bin(j));
+  // Writes all the points. `bins(j)` must return the vector of bins that starts at bin j.
+  template <class Bins>
+  void sample(Bins bins, Planes<T> points, Planes<T> spare) const {
+    const Index size = fft_->size(), n_bins = n_bins_;
+    if (plain_fft_) {
+      Index at = first_bin_ % size, j = 0;
+      for (; j < std::min(n_bins, size); j += W, at = next(at, size)) spare.set(at, bins(j));
       for (Index rest = j; rest < size; rest += W, at = next(at, size)) spare.set(at, Pack<T>{});
-      for (; j < width; j += W, at = next(at, size)) spare.set(at, spare.get(at) + bin(j));
+      for (; j < n_bins; j += W, at = next(at, size)) spare.set(at, spare.get(at) + bins(j));
       fft_->inverse(spare, points);
-      const Index every = every_, period = size / every, distinct = std::min(keep_, period);
+      const Index stride = stride_, period = size / stride, distinct = std::min(n_points_, period);
       for (T* plane : {points.re, points.im}) {
-        for (Index m = 1; every > 1 && m < distinct; m++) plane[m] = plane[m * every];
-        for (Index m = period; m < keep_; m++) plane[m] = plane[m - period];
+        for (Index m = 1; stride > 1 && m < distinct; m++) plane[m] = plane[m * stride];
+        for (Index m = period; m < n_points_; m++) plane[m] = plane[m - period];
       }
       return;
     }
     const Planes<T> before = before_.planes();
-    for (Index j = 0; j < width; j += W) points.set(j, bin(j) * before.get(j));
-    points.clear(width, size);
+    for (Index j = 0; j < n_bins; j += W) points.set(j, bins(j) * before.get(j));
+    points.clear(n_bins, size);
     convolve<false>(points, spare);
-    multiply<false>(points, after_.planes(), keep_);
+    multiply<false>(points, after_.planes(), n_points_);
   }
 
-  // Calls `take(j, bins)` for each vector of bins, from the first `count` points, which it spoils.
-  template <class Take>
-  void unsample(Planes<T> points, Index count, Planes<T> spare, Take take) const {
-    const Index size = fft_->size(), width = width_;
-    if (direct_) {
-      const Index every = every_, period = size / every, distinct = std::min(count, period);
+  // Applies the adjoint of `sample` to the first `count` points, which it overwrites. It passes
+  // each vector of the resulting bins to `consume(j, values)`.
+  template <class Consume>
+  void adjoint(Planes<T> points, Index count, Planes<T> spare, Consume consume) const {
+    const Index size = fft_->size(), n_bins = n_bins_;
+    if (plain_fft_) {
+      const Index stride = stride_, period = size / stride, distinct = std::min(count, period);
       for (T* plane : {points.re, points.im}) {
         for (Index m = count - 1; m >= period; m--) plane[m - period] += plane[m];
         std::fill(plane + distinct, plane + size, T());
-        for (Index m = distinct - 1; every > 1 && m > 0; m--)
-          plane[m * every] = std::exchange(plane[m], T());
+        for (Index m = distinct - 1; stride > 1 && m > 0; m--)
+          plane[m * stride] = std::exchange(plane[m], T());
       }
       fft_->forward(points, spare);
-      for (Index j = 0, at = low_ % size; j < width; j += W, at = next(at, size))
-        take(j, spare.get(at));
+      for (Index j = 0, at = first_bin_ % size; j < n_bins; j += W, at = next(at, size))
+        consume(j, spare.get(at));
       return;
     }
     points.clear(count, size);
     multiply<true>(points, after_.planes(), count);
     convolve<true>(points, spare);
     const Planes<T> before = before_.planes();
-    for (Index j = 0; j < width; j += W) take(j, points.get(j) * conj(before.get(j)));
+    for (Index j = 0; j < n_bins; j += W) consume(j, points.get(j) * conj(before.get(j)));
   }
 
  private:
@@ -103,32 +111,34 @@ class Sampler {
     fft_->inverse(spare, data);
   }
 
-  // In double precision, so that a chirp transform rounds no more than its two FFTs do.
-  void make_chirps(Index turns, Index period) {
+  // The chirps are computed in double precision, so that only the two FFTs add rounding errors.
+  void make_chirps(Index cycles, Index period) {
     const Index size = fft_->size();
     Roots<double> roots(period);
-    // The phases n (n + 2 shift) turns, summed up in integers so that no digit is lost.
+    // The phase of value n is n (n + 2 shift) cycles / period. It is accumulated in integers, so
+    // that no digit is lost.
     auto chirp = [&](Index count, Index shift) {
       Buffer<double> values(count);
       const Planes<double> planes = values.planes();
-      const Index bend = 2 * turns % period;
-      Index phase = 0, slope = Index(__int128(2 * shift + 1) * turns % period);
+      const Index curvature = 2 * cycles % period;
+      Index phase = 0, slope = Index(__int128(2 * shift + 1) * cycles % period);
       for (Index n = 0; n < count; n++) {
         Complex<double> z = roots(phase);
         planes.re[n] = z.re, planes.im[n] = z.im;
         phase += slope - (phase + slope >= period ? period : 0);
-        slope += bend - (slope + bend >= period ? period : 0);
+        slope += curvature - (slope + curvature >= period ? period : 0);
       }
       return values;
     };
-    Buffer<double> before = chirp(std::max(width_, keep_), 0), lags(size), spectrum(size);
+    Buffer<double> before = chirp(std::max(n_bins_, n_points_), 0), lags(size), spectrum(size);
     const Planes<double> from = before.planes(), to = lags.planes();
-    for (Index lag = 1 - width_; lag < keep_; lag++) {
+    for (Index lag = 1 - n_bins_; lag < n_points_; lag++) {
       Index at = lag < 0 ? lag + size : lag;
       to.re[at] = from.re[std::abs(lag)] / size, to.im[at] = -from.im[std::abs(lag)] / size;
     }
-    (exact_ = shared_fft<double>(size))->forward(to, spectrum.planes());
-    before_ = rounded(before), chirp_ = rounded(spectrum), after_ = rounded(chirp(keep_, low_));
+    (double_fft_ = shared_fft<double>(size))->forward(to, spectrum.planes());
+    before_ = rounded(before), chirp_ = rounded(spectrum),
+    after_ = rounded(chirp(n_points_, first_bin_));
   }
 
   static Buffer<T> rounded(const Buffer<double>& exact) {
@@ -138,10 +148,12 @@ class Sampler {
     return result;
   }
 
-  Index low_, width_, keep_, every_;
-  bool direct_;
+  Index first_bin_, n_bins_, n_points_, stride_;
+  bool plain_fft_;
   std::shared_ptr<const Fft<T>> fft_;
-  std::shared_ptr<const Fft<double>> exact_;  // Kept for the plans of similar lengths.
+  std::shared_ptr<const Fft<double>> double_fft_;  // It is kept for plans of similar lengths.
+  // The chirp that multiplies the bins, the spectrum of the one that they are convolved with, and
+  // the chirp that multiplies the result.
   Buffer<T> before_, chirp_, after_;
 };
 

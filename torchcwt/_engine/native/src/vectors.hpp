@@ -1,7 +1,7 @@
-// Vectors of consecutive samples, with real and imaginary parts apart.
+// SIMD vectors of consecutive samples. Complex numbers keep their real and imaginary parts apart.
 //
-// The width is the widest that this file is compiled for. Each instruction set is a module of its
-// own, because a compiler makes very slow code of vectors that are wider than its registers.
+// The vectors are the widest of the instruction set that this file is compiled for. Each set is a
+// module of its own, because compilers make very slow code of vectors wider than the registers.
 #pragma once
 
 #include <algorithm>
@@ -26,7 +26,8 @@ constexpr int kVectorBytes = 32;
 #else
 constexpr int kVectorBytes = 16;
 #endif
-constexpr Index kTile = 16;  // Runs of bins are multiples of this, and so of every width.
+// A range of bins is a multiple of this, and so is a whole number of vectors of any width.
+constexpr Index kTile = 16;
 
 template <class T>
 constexpr int kLanes = kVectorBytes / sizeof(T);
@@ -54,11 +55,12 @@ INLINE void store(T* to, Vector<T> v) {
   *reinterpret_cast<Unaligned*>(to) = v;
 }
 
-// V is a number or a vector.
+// V is a real number or a vector of them.
 template <class V>
 struct Complex {
   V re, im;
 };
+// A vector of complex numbers.
 template <class T>
 using Pack = Complex<Vector<T>>;
 
@@ -83,7 +85,7 @@ INLINE Complex<V> times_i(Complex<V> a) {
   return {-a.im, a.re};
 }
 
-// Lane i of the result is lane Rule::from(i) of a and b laid end to end.
+// Lane i of the result is lane Rule::from(i) of the concatenation of a and b.
 template <class Rule, class V, std::size_t... I>
 INLINE V shuffle(V a, V b, std::index_sequence<I...>) {
 #if defined(__clang__)
@@ -97,6 +99,7 @@ INLINE V shuffle(V a, V b) {
   return shuffle<Rule>(a, b, std::make_index_sequence<sizeof a / sizeof a[0]>());
 }
 
+// These rules for `shuffle` interleave, deinterleave, reverse, and do one step of a transpose.
 template <int Half>
 struct Zip {
   static constexpr int from(int i, int lanes) { return i / 2 + i % 2 * lanes + Half * lanes / 2; }
@@ -115,7 +118,7 @@ struct Swap {
   }
 };
 
-// As torch keeps complex numbers: each real part beside its imaginary part.
+// These two convert from and to torch's layout, in which real and imaginary parts alternate.
 template <class T>
 INLINE Pack<T> load_pairs(const T* from) {
   Vector<T> a = load(from), b = load(from + kLanes<T>);
@@ -127,7 +130,7 @@ INLINE void store_pairs(T* to, Pack<T> z) {
   store(to + kLanes<T>, shuffle<Zip<1>>(z.re, z.im));
 }
 
-// Of as many vectors as each has lanes.
+// Transposes a square matrix in place. It has as many vectors as a vector has lanes.
 template <class T, int Step = 1>
 INLINE void transpose(Vector<T>* rows) {
   if constexpr (Step < kLanes<T>) {
@@ -141,7 +144,7 @@ INLINE void transpose(Vector<T>* rows) {
   }
 }
 
-// Returns what it took off, which is the mean only roughly.
+// Subtracts roughly their mean from `count` values, and returns exactly what it has subtracted.
 template <class T>
 T remove_mean(T* values, Index count) {
   Vector<T> sums = {};
@@ -154,7 +157,7 @@ T remove_mean(T* values, Index count) {
   return mean;
 }
 
-// Complex numbers in two arrays.
+// A view of complex numbers, as one array of real parts and one of imaginary parts.
 template <class T>
 struct Planes {
   T *re, *im;
@@ -169,7 +172,7 @@ struct Planes {
   }
 };
 
-// Owns planes that start as zeros, with room for whole vectors to pass their end.
+// Owns two planes that start as zeros. They have spare room, so a vector may pass their end.
 template <class T>
 class Buffer {
  public:

@@ -1,0 +1,64 @@
+"""The constants of a layer's wavelet rows that the analysis tools use."""
+
+from typing import NamedTuple
+from weakref import WeakKeyDictionary
+
+import torch
+from torch import Tensor
+
+from .._bank.bank import FilterBank
+from .._bank.design import RowParameters
+from .._bank.moments import moments
+from .._layers.forward_layer import ForwardLayer, operator_of
+from .._modes import outside_torch_modes
+
+
+class RowTable(NamedTuple):
+    """A value for each wavelet row. All fields have the shape (J,).
+
+    Attributes:
+        omega: The row's frequency, in radians per sample.
+        peak_gain: The magnitude of its filter there.
+        deviation: The standard deviation of its envelope, in samples.
+        weight: The real parts of the rows times these weights add up to the signal in their band.
+            They are complex if the filters are.
+        order: The indices of the rows, from the lowest frequency to the highest.
+        rank: Each row's position in that order.
+    """
+
+    omega: Tensor
+    peak_gain: Tensor
+    deviation: Tensor
+    weight: Tensor
+    order: Tensor
+    rank: Tensor
+
+    def like(self, x: Tensor) -> "RowTable":
+        """Return the table in the precision of `x`, and on its device."""
+        real = x.dtype.to_real()
+        weight = real.to_complex() if self.weight.is_complex() else real
+        dtypes = real, real, real, weight, torch.int64, torch.int64
+        return RowTable(*(t.to(dtype).to(x.device) for t, dtype in zip(self, dtypes, strict=True)))
+
+
+_FIXED_TABLES: WeakKeyDictionary[FilterBank, RowTable] = WeakKeyDictionary()
+
+
+def row_table(layer: ForwardLayer) -> RowTable:
+    """Return the table of a layer's current rows, in float64."""
+    operator, state = operator_of(layer)
+    bank = operator.bank
+    if bank.learn:
+        return _compute(bank, bank.rows(bank.parameters_on_cpu(state), fill_holes=False))
+    if bank not in _FIXED_TABLES:
+        _FIXED_TABLES[bank] = outside_torch_modes(lambda: _compute(bank, bank.initial_rows))
+    return _FIXED_TABLES[bank]
+
+
+def _compute(bank: FilterBank, rows: RowParameters) -> RowTable:
+    area, deviation = moments(bank.design, rows)
+    logs, order = rows.centre.log().sort(stable=True)
+    rank, padded = order.argsort(), torch.cat([logs[:1], logs, logs[-1:]])
+    log_steps = (padded[2:] - padded[:-2])[rank] / 2  # These are the trapezoid rule's weights.
+    weight = 2 * log_steps / area if bank.n_scales > 1 else 2 / rows.peak_gain
+    return RowTable(rows.centre, rows.peak_gain, deviation, weight, order, rank)

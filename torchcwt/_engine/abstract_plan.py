@@ -1,0 +1,157 @@
+"""The interface that each backend implements."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from functools import cached_property, lru_cache
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._modes import outside_torch_modes
+from .band_plan import BandPlan
+from .extension import Extension
+from .plan_spec import PlanSpec
+from .sizes import ceil_div
+
+
+class Gradients(NamedTuple):
+    """The gradients with respect to the inputs of a plan. Those not asked for are left empty."""
+
+    x: Tensor | None
+    filters: list[Tensor]
+
+
+class Plan(ABC):
+    """A `PlanSpec` that is ready to run on one backend.
+
+    In all methods:
+
+    - `x` is a batch of real signals (batch, length), which `extension` extends to the period.
+    - `filters` has a complex tensor (rows, stored_bins) for each of `band_plans`. Each must already
+      be multiplied by its `twiddle`.
+    - `outputs` has a tensor (batch, rows, columns) for each of `output_shapes`.
+
+    Autograd does not see these methods. The functions of `autograd` and `pooling` call them, and
+    supply the derivatives.
+
+    Attributes:
+        output_shapes: The rows and the columns of each output, before any pooling.
+    """
+
+    def __init__(self, spec: PlanSpec, band_plans: Sequence[BandPlan]) -> None:
+        self.spec, self.band_plans = spec, tuple(band_plans)
+        self.output_shapes = [(0, 0)] * (band_plans[-1].band.output + 1)
+        for band in (plan.band for plan in band_plans):
+            earlier_rows = self.output_shapes[band.output][0]
+            self.output_shapes[band.output] = earlier_rows + band.n_rows, band.times.size
+
+    @cached_property
+    def pooling_windows(self) -> list[Tensor]:
+        """For each output, the rising and the falling half of the window: (2, points_per_hop)."""
+        dtype, device, hop = self.spec.target.dtype, self.spec.target.device, self.spec.hop
+        times = {plan.band.output: plan.band.times for plan in self.band_plans}
+        halves = [hann_window(grid.points_per_hop(hop)).reshape(2, -1) for grid in times.values()]
+        return outside_torch_modes(
+            lambda: [torch.tensor(h, dtype=dtype).to(device) for h in halves]
+        )
+
+    @cached_property
+    def pooled_shape(self) -> tuple[int, int]:
+        """The rows and the frames of the pooled power. The points span one hop more."""
+        times = self.band_plans[0].band.times
+        n_hops = times.size // times.points_per_hop(self.spec.hop)
+        return sum(rows for rows, _ in self.output_shapes), n_hops - 1
+
+    @cached_property
+    def unpooled(self) -> "Plan":
+        """The plan that takes the same filters, and returns the points which this one pools."""
+        band_plans = []
+        for plan in self.band_plans:
+            times, blocks, n_points = plan.band.times, plan.blocks, plan.n_points
+            if blocks.n_blocks > 1:
+                n_points = int(blocks.step / times.spacing)
+                blocks = blocks._replace(n_blocks=ceil_div(times.size, n_points))
+            band_plans.append(plan._replace(blocks=blocks, n_points=n_points, n_columns=n_points))
+        spec = self.spec._replace(pooled=False)
+        return outside_torch_modes(lambda: self.with_band_plans(spec, band_plans))
+
+    @abstractmethod
+    def with_band_plans(self, spec: PlanSpec, band_plans: Sequence[BandPlan]) -> "Plan":
+        """Return a plan of the same backend that uses these band plans instead of searching."""
+
+    @abstractmethod
+    def twiddle(self, band_plan: BandPlan) -> Tensor:
+        """Return the complex128 factors (n_bins,) that a band's filters must be multiplied by."""
+
+    @abstractmethod
+    def analyse(self, x: Tensor, extension: Extension, filters: Sequence[Tensor]) -> list[Tensor]:
+        """Filter the signals, and return the outputs. This is for a plan that does not pool."""
+
+    @abstractmethod
+    def analyse_backward(
+        self,
+        outputs: Sequence[Tensor],
+        extension: Extension,
+        filters: Sequence[Tensor] | None,
+        x: Tensor | None,
+    ) -> Gradients:
+        """Return the gradients of `analyse`, given those of its outputs.
+
+        The gradient for the signal is computed if `filters` is given, and those for the filters
+        are computed if `x` is given.
+        """
+
+    @abstractmethod
+    def power(self, x: Tensor, extension: Extension, filters: Sequence[Tensor]) -> Tensor:
+        """Return the pooled power (batch, rows, frames), without ever holding all its points."""
+
+    @abstractmethod
+    def power_backward(
+        self,
+        grad: Tensor,
+        extension: Extension,
+        filters: Sequence[Tensor],
+        x: Tensor,
+        *,
+        for_x: bool,
+        for_filters: bool,
+    ) -> Gradients:
+        """Return the gradients of `power`, given that of its result (batch, rows, frames)."""
+
+    def adjoint(
+        self, outputs: Sequence[Tensor], extension: Extension, filters: Sequence[Tensor]
+    ) -> Tensor:
+        """Apply the adjoint of `analyse`, which turns outputs into signals (batch, length)."""
+        x = self.analyse_backward(outputs, extension, filters, None).x
+        assert x is not None
+        return x
+
+    def _zero_gradients(
+        self, like: Tensor, length: int, for_x: bool, for_filters: bool
+    ) -> Gradients:
+        """Return the zeros that a backward pass adds to. `like` gives the batch and the device."""
+        dtype = self.spec.target.dtype
+        return Gradients(
+            like.new_zeros(like.shape[0], length, dtype=dtype) if for_x else None,
+            [
+                like.new_zeros(plan.band.n_rows, plan.stored_bins, dtype=dtype.to_complex())
+                for plan in (self.band_plans if for_filters else ())
+            ],
+        )
+
+    def _split_by_band(self, outputs: Sequence[Tensor]) -> list[Tensor]:
+        """Return a view (batch, rows, columns) of the outputs for each of `band_plans`."""
+        views, next_row = [], [0] * len(outputs)
+        for band in (plan.band for plan in self.band_plans):
+            views.append(outputs[band.output].narrow(1, next_row[band.output], band.n_rows))
+            next_row[band.output] += band.n_rows
+        return views
+
+
+@lru_cache(maxsize=64)
+def hann_window(points_per_hop: int) -> np.ndarray:
+    """Return the pooling window (2 * points_per_hop,), which adds up to 1."""
+    angles = np.arange(2 * points_per_hop) * (np.pi / (2 * points_per_hop))
+    return np.sin(angles) ** 2 / points_per_hop

@@ -1,0 +1,344 @@
+"""The base class of the layers that transform a signal."""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, ClassVar, Self
+
+import torch
+from torch import Tensor
+
+from .. import _checks
+from .._bank import measurements
+from .._bank.bank import CPU, FilterBank
+from .._bank.design import RowParameters
+from .._bank.wavelet_properties import WaveletProperties, properties_of
+from .._modes import default_device, outside_torch_modes
+from .._operator.operator import WaveletOperator
+from .._time.axis import TimeAxis
+from .._time.boundaries import BOUNDARIES, Boundary
+from .._time.sampling import Sampling
+from .._wavelets.base import Wavelet
+from .._wavelets.names import resolve
+from . import bank_options, input_warnings
+from .checkpoint_options import CheckpointOptions
+from .layer import Layer
+from .options import COMMON_OPTIONS, BoundaryName, Learn, Norm
+from .parameters import BankParameters
+
+# These options may be assigned later, and the operator is then built again.
+_OPERATOR_OPTIONS = "compensate", "negative_scales", "signal_length"
+READ_ONLY_OPTIONS = frozenset(
+    {"wavelet", "hop_length", "oversample", "n_frames", *COMMON_OPTIONS}
+    - {*_OPERATOR_OPTIONS, "check_finite"}
+)
+# `repr` shows an option only if its value is not the usual one.
+_USUAL_COMMON_VALUES = {
+    "sample_rate": 1,
+    "norm": "amplitude",
+    "boundary": "symmetric",
+    "learn": (),
+    "negative_scales": False,
+    "causal": False,
+    "check_finite": False,
+    "signal_length": None,
+}
+_BUFFER_NAMES = {
+    "residual": "residual_filter",
+    "wavelet": "wavelet_filters",
+    "scaling": "scaling_filter",
+}
+
+
+class ForwardLayer(Layer):
+    """Checks a layer's options, builds its `WaveletOperator`, and describes its rows.
+
+    Args:
+        wavelet: A `Wavelet`, or the name of a built-in one.
+        options: The layer's `common_options`.
+        compensate: Whether the output has the residual and the scaling row.
+        own_options: The subclass's own read-only options, which it has checked.
+
+    Attributes:
+        _fixed_options: The options that cannot change, as plain values.
+        _bank: The bank's parameters. State dicts store them under this name.
+        _buffer_prototype: An empty tensor that follows `.to()`, and so gives the buffers' dtype
+            and device.
+    """
+
+    _READ_ONLY = READ_ONLY_OPTIONS
+    _USUAL_VALUES: ClassVar[Mapping[str, Any]] = {}  # Those of a subclass's own options.
+
+    wavelet: Wavelet
+    sample_rate: float
+    f_min: float  # These two are the initial frequencies, which training does not change.
+    f_max: float
+    n_scales: int
+    norm: Norm
+    boundary: BoundaryName
+    causal: bool
+    learn: tuple[Learn, ...]
+
+    def __init__(
+        self,
+        wavelet: Wavelet | str,
+        options: Mapping[str, Any],
+        *,
+        compensate: bool,
+        own_options: Mapping[str, float],
+    ) -> None:
+        super().__init__()
+        self.compensate = _checks.flag("compensate", compensate)
+        self.negative_scales = _checks.flag(
+            "negative_scales", options.get("negative_scales", False)
+        )
+        self.check_finite = _checks.flag("check_finite", options["check_finite"])
+        length = options["signal_length"]
+        self.signal_length = (
+            None if length is None else _checks.count("signal_length", length, 2**28)
+        )
+        resolved = resolve(wavelet)
+        properties = outside_torch_modes(lambda: properties_of(resolved))
+        _check_negative_scales(self.negative_scales, properties)
+        fixed = {**bank_options.check_options(properties, options), "wavelet": resolved}
+        self._fixed_options = fixed = {**fixed, **own_options}
+        attributes = "wavelet", "sample_rate", "norm", "boundary", "causal", "learn", *own_options
+        vars(self).update({name: fixed[name] for name in attributes})
+        self._expose(self._row_summary())
+        bank = outside_torch_modes(lambda: bank_options.build_bank(properties, fixed))
+        self._bank = self._make_parameters(bank)
+        self._buffer_prototype = _checks.floating("layer", torch.empty(0))
+        self._build_operator(bank)
+
+    @property
+    def frequencies(self) -> Tensor:
+        """Where each wavelet row's filter peaks, in the unit of `sample_rate`: float64 (J,)."""
+        initial = self._operator.bank.initial_rows.centre
+        return _rescale(self._fixed_options["frequencies"], self._rows().centre, initial)
+
+    @property
+    def row_frequencies(self) -> Tensor:
+        """The frequency of each output row, as float64 (rows,).
+
+        The residual row counts as Nyquist, and the scaling row as 0.
+        """
+        frequencies = self.frequencies
+        if not self._operator.compensate:
+            return frequencies
+        ends = frequencies.new_tensor([self.sample_rate / 2, 0])
+        return torch.cat([ends[:1], frequencies, ends[1:]])
+
+    @property
+    def scales(self) -> Tensor:
+        """Each wavelet row's scale, in the unit of 1 / `sample_rate`: float64 (J,)."""
+        scales, initial = self._rows().scale, self._operator.bank.initial_rows.scale
+        if "scales" not in self._fixed_options:
+            return scales / self.sample_rate
+        return _rescale(self._fixed_options["scales"], scales, initial)
+
+    @property
+    def shapes(self) -> Tensor | None:
+        """Each wavelet row's shape (J,), such as `omega0`. None unless it is given or learned."""
+        shapes = self._rows().shape
+        return None if shapes is None else shapes.clone()
+
+    @property
+    def delays(self) -> Tensor:
+        """Each wavelet row's group delay (J,) at its frequency, in units of 1 / `sample_rate`."""
+        return measurements.group_delays(self._operator.bank, self._rows()) / self.sample_rate
+
+    def filters(self, length: int) -> Tensor:
+        """Return each row's frequency response at `fftfreq(length)`: complex128 (rows, length)."""
+        length, bank, rows = (
+            _checks.count("length", length),
+            self._operator.bank,
+            self._operator.rows,
+        )
+        with default_device(CPU):
+            return measurements.frequency_responses(bank, self._rows(), rows, length)
+
+    def frame_bounds(self, length: int) -> tuple[float, float]:
+        """Return the least and the largest value of the frame function, for this signal length.
+
+        The frame function is the weighted sum of the output rows' squared filters. If both bounds
+        are 1, all frequencies count the same, and the frame is called tight.
+        """
+        length, operator = _checks.count("length", length), self._operator
+        frame = operator.inverse.frame_function(length, operator.rows, self._bank.values())
+        return float(frame.min()), float(frame.max())
+
+    def frame_penalty(self) -> Tensor:
+        """Return a differentiable scalar that grows as learned rows leave gaps or crowd together.
+
+        It is the mean over log frequency of the squared logarithm of the frame function, and so is
+        0 for a tight frame.
+        """
+        bank, parameters = self._operator.bank, self._bank.values()
+        with default_device(CPU):
+            penalty = measurements.frame_penalty(bank, bank.rows(parameters))
+        if not parameters:
+            return penalty.float()
+        return penalty.to(parameters[0].dtype).to(parameters[0].device)
+
+    def extra_repr(self) -> str:
+        shown = [repr(self.wavelet), *(f"{k}={v:g}" for k, v in self._row_summary().items())]
+        if shapes := self._fixed_options.get("shapes"):
+            shown.append(f"shapes={min(shapes):g} to {max(shapes):g}")
+        for name, usual in {**_USUAL_COMMON_VALUES, **self._USUAL_VALUES}.items():
+            if getattr(self, name) != usual:
+                shown.append(f"{name}={getattr(self, name)!r}")
+        return ", ".join(shown)
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}({self.extra_repr()})"
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        rebuild = name in _OPERATOR_OPTIONS and "_operator" in vars(self)
+        if rebuild and name == "negative_scales":
+            _check_negative_scales(value, self._operator.bank.design.properties)
+        super().__setattr__(name, value)
+        if rebuild:
+            self._build_operator(self._operator.bank)
+
+    def __getstate__(self) -> dict[str, Any]:
+        state = super().__getstate__()
+        del state["_operator"], state["_buffer_names"]
+        state["_buffers"] = {k: t for k, t in self._buffers.items() if k not in self._buffer_names}
+        state["_modules"] = {k: module for k, module in self._modules.items() if k != "_bank"}
+        if not self._buffer_names:  # Then nothing ties the pickle to a device.
+            state["_buffer_prototype"] = torch.empty_like(self._buffer_prototype, device=CPU)
+        return {**state, "_bank_parameters": self._bank.by_name()}
+
+    def _restore(self, state: dict[str, Any]) -> None:
+        stored = state.pop("_bank_parameters")
+        super()._restore(state)
+        fixed = self._fixed_options
+        bank = outside_torch_modes(
+            lambda: bank_options.build_bank(properties_of(fixed["wavelet"]), fixed)
+        )
+        parameters = self._make_parameters(bank).train(self.training)
+        for name, parameter in stored.items():
+            setattr(parameters, name, parameter)
+        self._modules = {"_bank": parameters, **self._modules}
+        self._build_operator(bank)
+        self._expose(self._row_summary())
+
+    def _refuses_assignment(self, name: str, value: Any) -> bool:
+        """Allow an assignment during construction, and one that repeats the option's value."""
+        if "_operator" not in vars(self):
+            return False
+        if name not in self._fixed_options or name not in vars(self):
+            return super()._refuses_assignment(name, value)
+        if name == "wavelet" and isinstance(value, str):
+            value = resolve(value)
+        elif name == "learn":
+            value = bank_options.check_learn(value, self._operator.bank.design.properties)
+        elif name == "boundary" and value is None:
+            return super()._refuses_assignment(name, value)
+        return bool(value != self._fixed_options[name])
+
+    def _row_summary(self) -> dict[str, float]:
+        frequencies = self._fixed_options["frequencies"]
+        return {"f_min": min(frequencies), "f_max": max(frequencies), "n_scales": len(frequencies)}
+
+    def _make_parameters(self, bank: FilterBank) -> BankParameters:
+        boundary = self._fixed_options["boundary"]
+        options = outside_torch_modes(lambda: CheckpointOptions(bank, boundary))
+        return BankParameters(bank.n_scales, bank.learn, options)
+
+    def _sampling(self, bank: FilterBank, boundary: Boundary) -> Sampling:
+        """Return where this kind of layer samples its rows."""
+        raise NotImplementedError
+
+    def _build_operator(self, bank: FilterBank) -> None:
+        """Build the operator for the current options, and register its filters as buffers."""
+        boundary = BOUNDARIES[self._fixed_options["boundary"]]
+        sampling = outside_torch_modes(lambda: self._sampling(bank, boundary))
+        self._operator = WaveletOperator(
+            bank,
+            TimeAxis(bank, boundary, sampling),
+            compensate=bool(self.compensate),
+            negative_scales=bool(self.negative_scales),
+            signal_length=self.signal_length,
+        )
+        for name in _BUFFER_NAMES.values():
+            self._buffers.pop(name, None)
+        buffers = self._operator.buffers(self._buffer_prototype)
+        self._buffer_names = [_BUFFER_NAMES[kind] for kind in buffers]
+        for name, buffer in zip(self._buffer_names, buffers.values(), strict=True):
+            self.register_buffer(name, buffer, persistent=False)
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        """Build the buffers again for the new dtype and device, since a cast would round them."""
+        hidden = {name: self._buffers.pop(name) for name in self._buffer_names}
+        try:
+            super()._apply(fn, recurse)
+        finally:
+            self._buffers.update(hidden)
+        old = self._buffer_prototype
+        self._buffer_prototype = new = _checks.floating("layer", fn(old.detach()))
+        if hidden and (old.dtype, old.device) != (new.dtype, new.device):
+            self._build_operator(self._operator.bank)
+        return self
+
+    def _state(self) -> list[Tensor]:
+        """Return the tensors that the operator is given: the parameters, or else any buffers."""
+        return self._bank.values() or [getattr(self, name) for name in self._buffer_names]
+
+    def _rows(self) -> RowParameters:
+        return self._operator.bank.rows(self._bank.values())
+
+    def _check_chunk(self, name: str, x: Tensor) -> Tensor:
+        """Check samples (..., n), which may be none, and return them in floating point."""
+        x = _checks.floating(name, x)
+        if x.ndim == 0:
+            raise ValueError(f"{name} has shape (); pass a tensor whose last axis is time")
+        if x.is_complex() and self._operator.bank.analytic and not self.negative_scales:
+            raise ValueError(
+                f"{name} is complex ({x.dtype}), and the analytic wavelet {self.wavelet!r} would "
+                f"lose its negative frequencies; pass negative_scales=True, or {name}.real"
+            )
+        if self.check_finite:
+            _checks.finite(name, x)
+        return x
+
+    def _check_signal(self, x: Tensor, name: str = "x") -> Tensor:
+        """Check whole signals (..., T), and return them in the precision they are computed in."""
+        x = self._check_chunk(name, _checks.widen_large_integers(x))
+        if x.shape[-1] == 0:
+            raise ValueError(f"{name} has shape {tuple(x.shape)}, so no samples; pass at least one")
+        return x
+
+    def _warn_on_first_call(self, x: Tensor) -> bool:
+        """At the first eager call, warn if `x` (..., T) looks wrong. Return whether it was that."""
+        if not self._first_call.consume(x):
+            return False
+        input_warnings.warn_if_not_finite("x", x)
+        input_warnings.warn_if_transposed("x", x)
+        if option := self._fixed_options.get("lowest_row_option"):
+            duration = self._operator.bank.longest_duration
+            input_warnings.warn_if_row_too_long(option, duration, x.shape[-1], self.sample_rate)
+        return True
+
+
+def output_precision(output: Tensor, x: Tensor) -> Tensor:
+    """Return `output` in single precision if `x` holds integers, however it was computed."""
+    if x.is_floating_point() or x.is_complex():
+        return output
+    return output.to(torch.complex64 if output.is_complex() else torch.float32)
+
+
+def operator_of(layer: ForwardLayer) -> tuple[WaveletOperator, Sequence[Tensor]]:
+    """Return a layer's operator and its state. The rest of the package gets them only here."""
+    return layer._operator, layer._state()  # noqa: SLF001
+
+
+def _rescale(given: Sequence[float], current: Tensor, initial: Tensor) -> Tensor:
+    """Return `given * current / initial` (J,), which is exactly `given` until the rows move."""
+    return current.new_tensor(given) * (current / initial.to(current.device))
+
+
+def _check_negative_scales(negative_scales: bool, properties: WaveletProperties) -> None:
+    if negative_scales and not properties.analytic:
+        raise ValueError(
+            f"negative_scales=True has no meaning for the real wavelet {properties.wavelet!r}, "
+            "which takes complex input as it is; leave it out"
+        )

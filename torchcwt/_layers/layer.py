@@ -1,0 +1,56 @@
+"""The base class of all public layers."""
+
+from collections.abc import Mapping
+from typing import Any, ClassVar
+
+from torch import nn
+
+from .input_warnings import FirstCallFlag
+from .serialization import PICKLE_VERSION, PICKLE_VERSION_KEY, upgrade_pickle
+
+
+class Layer(nn.Module):
+    """A module that refuses assignments which would have no effect, and has versioned pickles.
+
+    A pickle holds the layer's class, options and parameters, and nothing that is derived from them.
+    """
+
+    _READ_ONLY: ClassVar[frozenset[str]] = frozenset()  # Options that the layer is built from.
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._first_call = FirstCallFlag()
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        read_only = name in self._READ_ONLY and not isinstance(value, nn.Module)
+        if read_only and self._refuses_assignment(name, value):
+            raise AttributeError(
+                f"{name}={value!r} cannot be assigned, because the layer is built from it; build a "
+                f"new {type(self).__name__} with that option"
+            )
+        super().__setattr__(name, value)
+
+    def __getstate__(self) -> dict[str, Any]:
+        state = {**super().__getstate__(), PICKLE_VERSION_KEY: PICKLE_VERSION}
+        del state["_first_call"]
+        return state
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self._restore({**upgrade_pickle(self, state), "_first_call": FirstCallFlag()})
+
+    def _restore(self, state: dict[str, Any]) -> None:
+        """Take over a pickled state of the current version, and rebuild what it leaves out."""
+        super().__setstate__(state)
+
+    def _refuses_assignment(self, name: str, value: Any) -> bool:
+        """Return False in a user's subclass, which may keep its own record of an option."""
+        return type(self).__module__ == __package__.partition(".")[0]
+
+    def _expose(self, options: Mapping[str, Any]) -> None:
+        """Make options readable as attributes, apart from names that a subclass already uses."""
+        vars(self).update({name: v for name, v in options.items() if not hasattr(self, name)})
+
+
+def set_input_checks(layer: Layer, pending: bool) -> None:
+    """Make a layer check its next input as it does its first, or make it skip those checks."""
+    layer._first_call.pending = pending  # noqa: SLF001

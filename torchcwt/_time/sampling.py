@@ -1,0 +1,155 @@
+"""The times at which each row is evaluated.
+
+A `CWT` samples all rows on one grid, a `MultirateCWT` samples each band at the rate that it needs,
+and a `Scalogram` samples each row just fast enough to average its power.
+"""
+
+import math
+from collections.abc import Sequence
+from fractions import Fraction
+from functools import cache
+from itertools import groupby
+
+import numpy as np
+
+from .._bank.bank import FilterBank
+from .._bank.learning import FIXED_ROWS, QuantizedParameters
+from .._bank.support import Support, sampled_support
+from .._cache import Cache
+from .._engine.plan_spec import TimeGrid
+from .._engine.sizes import ceil_div, fast_length, round_up_coarsely
+from .boundaries import Boundary
+
+# A multirate filter is set to zero where it falls below this fraction of its peak. The inverse uses
+# the same filters, so it loses nothing by that.
+_MULTIRATE_TOLERANCE = 1e-7
+
+
+class Sampling:
+    """All rows are sampled at the same times, which are `spacing` samples apart.
+
+    Attributes:
+        pooled: Whether the columns are frames of averaged power.
+        window_lags: How many samples before and after its own time a frame averages over.
+        band_limits: If the sampling sets the filters to zero outside a band, their support.
+    """
+
+    pooled = False
+    window_lags = 0, 0
+    band_limits: Support | None = None
+
+    def __init__(self, spacing: Fraction) -> None:
+        self.spacing = spacing
+        self.hop = spacing.numerator
+
+    def rows_by_tensor(self, rows: range) -> Sequence[range]:
+        """Return which of `rows` each tensor holds that the layer returns."""
+        return [rows]
+
+    def time_grids(
+        self, rows: range, columns: TimeGrid, period: int, quantized: QuantizedParameters
+    ) -> list[tuple[range, TimeGrid]]:
+        """Return the rows and the times of each of the engine's outputs.
+
+        Args:
+            columns: The times that the layer's columns have at the `spacing`.
+            period: That of the extended signal.
+        """
+        return [(rows, columns)]
+
+
+class MultirateSampling(Sampling):
+    """The rows form groups of up to half an octave, and each group is sampled at its bandwidth.
+
+    This is the grid of eq. 40 in Masuda (2002).
+    """
+
+    def __init__(self, bank: FilterBank, boundary: Boundary) -> None:
+        super().__init__(Fraction(1))
+        self._bank, self._boundary = bank, boundary
+        support = bank.support(FIXED_ROWS, _MULTIRATE_TOLERANCE, in_time=False)
+        octaves_below_top = np.log2(support.high[1:-1].max() / support.high[1:-1])
+        # Consecutive rows with the same label form a group. Each compensation row is on its own.
+        labels = np.concatenate([[-1], np.floor(2 * octaves_below_top + 1e-9), [-2]])
+        starts = np.flatnonzero(np.diff(labels, prepend=-3))
+        sizes = np.diff(starts, append=len(labels))
+        self._groups = [range(start, start + n) for start, n in zip(starts, sizes, strict=True)]
+        low = np.repeat(np.minimum.reduceat(support.low, starts), sizes)
+        high = np.repeat(np.maximum.reduceat(support.high, starts), sizes)
+        lags, finite = np.full(len(low), math.inf), np.zeros(len(low), bool)
+        self.band_limits: Support = Support(low, high, lags, lags, finite)
+
+    def rows_by_tensor(self, rows: range) -> Sequence[range]:
+        return [group for group in self._groups if group.start in rows]
+
+    def time_grids(
+        self, rows: range, columns: TimeGrid, period: int, quantized: QuantizedParameters
+    ) -> list[tuple[range, TimeGrid]]:
+        grids, copies = [], self._boundary.copies
+        for group in self.rows_by_tensor(rows):
+            last_bin = math.floor(self.band_limits.high[group.start] * period)
+            first_bin = min(math.ceil(self.band_limits.low[group.start] * period), last_bin)
+            real = self._bank.design.is_real(group.start)
+            n_bins = 2 * last_bin + 1 if real else last_bin - first_bin + 1
+            points_per_period = min(copies * fast_length(ceil_div(n_bins, copies)), period)
+            spacing = Fraction(period, points_per_period)
+            first = columns.first + self._boundary.first_time(spacing)
+            grids.append((group, TimeGrid(first, spacing, math.ceil(columns.size / spacing))))
+        return grids
+
+
+class PooledSampling(Sampling):
+    """Frames of power are `hop` samples apart. Each row is sampled as fast as its power varies."""
+
+    pooled = True
+
+    def __init__(self, bank: FilterBank, hop: int) -> None:
+        super().__init__(Fraction(hop))
+        self._bank = bank
+        self._rates: Cache[QuantizedParameters, list[int]] = Cache()
+        self.window_lags = (2 * (hop - 1), 0) if bank.causal else (hop - 1, hop - 1)
+
+    def time_grids(
+        self, rows: range, columns: TimeGrid, period: int, quantized: QuantizedParameters
+    ) -> list[tuple[range, TimeGrid]]:
+        first = columns.first - self.window_lags[0] - 1  # The first window is zero there.
+        rates = self._rates.get(quantized, self._points_per_hop)
+        grids = []
+        for rate, run in groupby(rows, rates.__getitem__):
+            members = list(run)
+            grid = TimeGrid(first, Fraction(self.hop, rate), (columns.size + 1) * rate)
+            grids.append((range(members[0], members[-1] + 1), grid))
+        return grids
+
+    def _points_per_hop(self, quantized: QuantizedParameters) -> list[int]:
+        """Return the number of points in a hop, for each of the J + 2 rows.
+
+        The power of a row consists of beats between two frequencies of its band, and for a real row
+        also of their sums. The rate is so high that no beat above 1e-4 aliases into the main lobe
+        of the window, which is 4 cycles per hop wide.
+        """
+
+        @cache
+        def band(level: float) -> Support:
+            return sampled_support(self._bank.design, quantized, level, in_time=False)
+
+        fastest_beat = np.maximum(2 * band(1e-3).high, band(1e-4).high + band(0.5).high)
+        if self._bank.analytic:
+            beats = band(1e-2).high - band(1e-2).low, band(1e-4).high - band(0.5).low
+            fastest_beat[1:-1] = np.maximum(*beats)[1:-1]
+        needed = (fastest_beat * self.hop + 4).tolist()
+        return [_round_rate(math.ceil(n), self.hop, self._bank.causal) for n in needed]
+
+
+@cache
+def _round_rate(minimum: int, hop: int, on_samples: bool) -> int:
+    """Round a number of points per hop up to 8, 12, 16, 24 and so on, but to at most `hop`.
+
+    With `on_samples`, round it up to a divisor of `hop` instead. A causal layer needs that, since
+    a point between two samples would be interpolated from later ones.
+    """
+    minimum = max(minimum, 8)
+    if on_samples:
+        return hop // next(step for step in range(max(hop // minimum, 1), 0, -1) if hop % step == 0)
+    rate = round_up_coarsely(minimum)
+    return hop if rate > 0.75 * hop else rate
