@@ -14,7 +14,11 @@ from .workloads import AUDIO, LONG
 
 
 def measure(case: str) -> dict[str, float]:
-    """Return the peak bytes beyond the input as "extra", the "output" bytes, and the "seconds"."""
+    """Run the case "hour" or "million" in a new process.
+
+    The result has the peak bytes beyond the input as "extra", the "output" bytes, and the
+    "seconds".
+    """
     command = [sys.executable, "-m", "benchmarks.memory", case]
     return json.loads(subprocess.run(command, capture_output=True, check=True).stdout)
 
@@ -26,6 +30,7 @@ def _status(field: str) -> int:
 
 
 def _main(case: str) -> None:
+    """Pool an hour of audio, or transform a million samples, and print the result as JSON."""
     x = torch.randn(1_000_000 if case == "million" else 3600 * int(AUDIO.rate))
     before, start = _status("VmRSS"), time.perf_counter()
     if case == "million":

@@ -60,6 +60,7 @@ class Canvas:
         self._mesh(image, (top - dynamic_range, top), "magma", "level (dB)")
 
     def coherence(self, values: Tensor) -> None:
+        """Draw an image of `values` from 0 to 1."""
         self._mesh(self._downsample(values), (0, 1), "viridis", "coherence")
 
     def outline(self, excess: Tensor, colour: str) -> None:

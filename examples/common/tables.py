@@ -27,9 +27,11 @@ from .text import InputError, folded, read_lines
 
 DAY = 86_400
 _TRANSPOSED_RATIO = 16  # With this many columns for each row, time runs along the lines.
+# This matches a remark that names the number which stands for a missing value, such as -999.
 _MISSING = re.compile(
     r"\b(?:missing|no ?data|fill) ?(?:value|flag)[ \t\"',;:=]+(-?\d+(?:[.,]\d+)?(?:e[-+]?\d+)?)"
 )
+# This matches a number with separated thousands, given that separator and the decimal mark.
 _GROUPED = r"[-+]?[1-9]\d{{0,2}}(?:{}\d{{3}})+(?:{}\d*)?"
 
 
@@ -89,9 +91,9 @@ class Table:
     notes: list[str] = field(default_factory=list)
 
     def find(self, wish: str, option: str) -> Column:
-        """Return the column that `wish` names, with or without its unit, or gives the number of.
+        """Return the column whose name, with or without its unit, or whose number is `wish`.
 
-        `option` is the command-line option that it came from, for the error message.
+        `option` is the command-line option that `wish` came from, for the error message.
         """
         for key in (
             lambda c: folded(c.name),
@@ -157,22 +159,22 @@ def _cells(path: Path, lines: list[str], layout: Layout) -> pd.DataFrame:
     kept = {n: line for n, line in enumerate(lines, 1) if n > layout.first and not is_comment(line)}
     filled = [n for n, line in kept.items() if line.strip(' \t,;|"')]
     width, separator = len(layout.kinds), layout.separator
-    spaced_out = len(filled) > 2 and set(np.diff(filled).tolist()) == {2}
+    double_spaced = len(filled) > 2 and set(np.diff(filled).tolist()) == {2}
     kept = {
         n: line
         for n, line in kept.items()
         if filled[0] <= n <= filled[-1] or (n < filled[0] and line.strip())
     }
-    if width > 1 or spaced_out:
+    if width > 1 or double_spaced:
         kept = {n: line for n, line in kept.items() if line.strip(" ")}
     if separator == SPACES:
         separator, kept = "\t", {n: "\t".join(cells_of(line, SPACES)) for n, line in kept.items()}
-    most = max(line.count(separator) for line in kept.values()) + 1
+    max_cells = max(line.count(separator) for line in kept.values()) + 1
     try:
         cells = pd.read_csv(
             io.StringIO("\n".join(kept.values()) + "\n"),
             sep=separator,
-            names=range(max(most, width)),
+            names=range(max(max_cells, width)),
             dtype=str,
             keep_default_na=False,
             skip_blank_lines=False,

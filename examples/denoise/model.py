@@ -121,6 +121,7 @@ class Denoiser(lightning.LightningModule):
         return size * self.model(x)
 
     def training_step(self, batch: tuple[Tensor, Tensor]) -> Tensor:
+        """Return the loss for a `batch` of noisy and clean windows, each (batch, samples)."""
         score = snr(self(batch[0]), batch[1], self.hparams["ceiling"])
         self.log("snr", score, prog_bar=True)
         return -score

@@ -51,6 +51,7 @@ class ResponseSpectrum(nn.Module):
         return torch.stack([rivals[0], on_samples])
 
     def peaks(self, acceleration: Tensor) -> Peaks:
+        """Return each oscillator's largest few peaks for an acceleration (samples,)."""
         peaks = torch.cat([octave(acceleration) for octave in self.octaves]).T
         return Peaks(peaks[:-1], peaks[-1])
 

@@ -97,9 +97,8 @@ class Coherence(AnalyticLayer):
             input_warnings.warn_if_not_finite("y", b)
         dtype = torch.promote_types(a.dtype, b.dtype)
         signals = [signal.to(dtype).expand(shape) for signal in (a, b)]
-        result = without_compile(map_signals)(
-            self._coherency, signals, 4 * len(self._operator.rows)
-        )
+        workspace_rows = 4 * len(self._operator.rows)  # Each row has four smoothed spectra.
+        result = without_compile(map_signals)(self._coherency, signals, workspace_rows)
         return result if torch.float64 in (x.dtype, y.dtype) else result.to(torch.complex64)
 
     def _coherency(self, x: Tensor, y: Tensor) -> Tensor:

@@ -27,12 +27,15 @@ def autocovariances(layer: ForwardLayer, lag1: Tensor) -> Iterator[Tensor]:
     """
     operator, state = operator_of(layer)
     bank, lag1 = operator.bank, lag1[..., None]
-    rows, lengths = bank.detached_rows(state), measurements.effective_lags(bank, state, 1e-2).sum(0)
+    rows = bank.detached_rows(state)
+    filter_lengths = measurements.effective_lags(bank, state, 1e-2).sum(0)
     correlation_time = 0.0
     if lag1.numel():
         correlation_time = min(1 / (1 - float(lag1.abs().max())), _MAX_CORRELATION_TIME)
     for row in range(1, bank.n_scales + 1):
-        size = 1 << math.ceil(math.log2(8 * (lengths[row] + 2 * correlation_time) + 2048))
+        # The autocovariance is the inverse FFT of the row's power spectrum. The FFT is so long that
+        # it does not wrap around.
+        size = 1 << math.ceil(math.log2(8 * (filter_lengths[row] + 2 * correlation_time) + 2048))
         omega = torch.arange(size, dtype=torch.float64) * (2 * math.pi / size)
         spectrum = (1 - lag1**2) / (1 + lag1**2 - 2 * lag1 * omega.cos())
         response = measurements.frequency_responses(bank, rows, range(row, row + 1), size)[0]

@@ -37,11 +37,14 @@ class PhaseRetrieval:
         self._operator, state = operator_of(layer)
         self._state = [tensor.detach() for tensor in state]
         times = layer.times(length) if isinstance(layer, MultirateCWT) else [layer.times(length)]
-        self.columns = [len(own) for own in times]
+        self.columns = [len(band_times) for band_times in times]
         # For each band, this holds the time of its first column and their spacing, in samples.
         self._time_grids = [
-            (float(own[0]) * layer.sample_rate, _spacing(own * layer.sample_rate, length))
-            for own in times
+            (
+                float(band_times[0]) * layer.sample_rate,
+                _spacing(band_times * layer.sample_rate, length),
+            )
+            for band_times in times
         ]
 
     def __call__(self, bands: Sequence[Tensor], iterations: int) -> Tensor:
@@ -156,8 +159,8 @@ def _length(layer: MagnitudeLayer, bands: Sequence[Tensor], length: int | None) 
     if length is not None:
         return _checks.count("length", length)
     axis, columns = operator_of(layer)[0].axis, bands[0].shape[-1]
-    frames = isinstance(layer, Scalogram) and layer.n_frames
-    ambiguous = frames or (isinstance(layer, MultirateCWT) and not layer.compensate)
+    fixed_frame_count = isinstance(layer, Scalogram) and layer.n_frames
+    ambiguous = fixed_frame_count or (isinstance(layer, MultirateCWT) and not layer.compensate)
     if layer.signal_length and (ambiguous or axis.n_columns(layer.signal_length) == columns):
         return layer.signal_length
     if ambiguous:

@@ -162,6 +162,7 @@ class Synchrosqueezing(AnalyticLayer):
         return s
 
     def _check_output(self, s: Tensor) -> Tensor:
+        """Check that `s` is a complex output (..., J + 2, T) of this layer."""
         s = _checks.with_rows("s", s, (len(self._operator.rows),))
         if not s.is_complex():
             raise ValueError(f"s is real ({s.dtype}); pass the layer's complex output")

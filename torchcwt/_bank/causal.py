@@ -133,6 +133,7 @@ class SpectralFactorizer:
         return self._split(taps)
 
     def _taper(self, size: int) -> Tensor:
+        """Return the weight (size,) of one sideband. A real row's two sidebands share DC."""
         taper = nyquist_taper(fft_frequencies(size))
         taper[0] = 0.5 if self._real else 1
         taper[math.ceil(TAPER_END * size) :] = 0

@@ -27,8 +27,9 @@ class BinRange(NamedTuple):
         frequencies: (1, tiles, tile_size), the frequency of each bin. If bins past Nyquist alias
             onto these, it has four layers instead: the frequencies, the taper at them, the
             frequencies of the aliases, and the taper at those.
-        factors: (tiles, tile_size, 2), two numbers for each bin that the caller multiplies by.
-            If there are no aliases they include the cut at Nyquist, which saves a pass.
+        factors: (tiles, tile_size, 2), two numbers for each bin that the caller multiplies the
+            response by, such as the parts of a complex twiddle factor. If there are no aliases they
+            also include the cut at Nyquist, which saves a pass.
     """
 
     rows: Tensor

@@ -98,6 +98,7 @@ class FixedFilters(PlannedFilters):
         return self._views(state if in_func_transform() else [tensor.data for tensor in state])
 
     def _views(self, buffers: Sequence[Tensor]) -> list[Tensor]:
+        """Return the complex filters (rows, stored_bins) of each band, as views of `buffers`."""
         views = []
         for buffer, plans in zip(buffers, self._by_kind, strict=True):
             shapes = [(plan.band.n_rows, plan.stored_bins) for plan in plans]

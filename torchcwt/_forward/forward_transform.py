@@ -61,6 +61,7 @@ class ForwardTransform:
         return self.run(call, extended, complex_pairs)[0]
 
     def prepare(self, x: Tensor, length: int, state: Sequence[Tensor]) -> PreparedCall:
+        """Look up the plan for signals like `x`, and evaluate its filters."""
         state = self._bank.parameters_on_cpu(state)
         key = self.plans.key(x, length, state)
         plan, filters = self._plan_and_filters(key, state)
@@ -68,6 +69,7 @@ class ForwardTransform:
         return PreparedCall(plan, extension, filters, self._axis.n_columns(length))
 
     def run(self, call: PreparedCall, x: Tensor, complex_pairs: bool) -> Sequence[Tensor]:
+        """Run a prepared call, and return the outputs, each (batch, rows, columns)."""
         plan, extension, filters, n_columns = call
         if not plan.spec.pooled:
             return autograd.analyse(plan, extension, filters, x)

@@ -82,6 +82,7 @@ class DualFrameSynthesis(Synthesis):
         return (extend(a) * torch.fft.irfft(spectrum, n=period)).sum() / self._boundary.copies
 
     def _divide(self, y: Tensor, reciprocal_frame: Tensor) -> Tensor:
+        """Divide the spectrum of the extended `y` (batch, length) by S, and return that shape."""
         # Some versions of MKL refuse an expanded tensor. `contiguous` prevents one in the forward
         # pass, and `narrow`, whose gradient is a copy, prevents one in the backward pass.
         length, period, _ = self._one_pass

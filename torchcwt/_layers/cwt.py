@@ -157,6 +157,7 @@ class CWT(SingleRateLayer):
         return ForwardWindowing(self._operator, self._bank.values, self._check_chunk)
 
     def _forward_padded(self, x: Tensor, given_lengths: Any) -> Tensor:
+        """Implement `forward` for a padded batch, with one call for each length."""
         x, lengths = self._check_padded(x, given_lengths)
         operator, state = self._operator, self._state()
         self._warn_on_first_call(x)

@@ -113,6 +113,7 @@ class ICWT(Layer):
         )
 
     def _forward_padded(self, coefficients: Any, length: int | None, given_lengths: Any) -> Tensor:
+        """Implement `forward` for a padded batch, with one call for each length."""
         if isinstance(self.transform, MultirateCWT):
             raise ValueError(
                 "lengths does not work with a MultirateCWT, whose rates depend on it; use a CWT"

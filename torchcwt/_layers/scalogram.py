@@ -175,6 +175,7 @@ class Scalogram(SingleRateLayer):
         return fixed_frame_count.resample(power, duration, self._n_frames)
 
     def _forward_padded(self, x: Tensor, given_lengths: Any) -> Tensor:
+        """Implement `forward` for a padded batch, in one call if that is accurate enough."""
         x, lengths = self._check_padded(x, given_lengths)
         if not lengths.per_signal:
             return self._compress(self._power(x))

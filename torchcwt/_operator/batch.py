@@ -48,6 +48,7 @@ class BatchLayout:
     def stack_coefficients(self, c: Tensor) -> Tensor:
         """Turn a user's coefficients into those (batch, rows, columns) of the stacked signals."""
         if self.negative_scales:
+            # For the signal a + ib, the two sides are Wa + i Wb and conj(Wa) + i conj(Wb).
             positive, mirrored = c[..., 0, :, :], c[..., 1, :, :].conj()
             parts = (positive + mirrored) / 2, (mirrored - positive) * 0.5j
             return self._flatten(torch.stack(parts), 2)
@@ -65,7 +66,7 @@ class BatchLayout:
     def unstack_power(self, power: Tensor) -> Tensor:
         """Give the pooled power (batch, rows, frames) the shape of a user's coefficients."""
         parts = self._unflatten(power)
-        if self.negative_scales:
+        if self.negative_scales:  # A real signal has one part, with the same power on both sides.
             return torch.stack([parts[0], parts[-1]], -3)
         return parts[0] + parts[1] if self.complex else parts[0]
 

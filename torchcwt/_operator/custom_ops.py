@@ -152,6 +152,7 @@ def _dummy_signals(output: Tensor, length: int) -> Tensor:
 
 
 def _empty_outputs(key: str, x: Tensor, columns: Sequence[int]) -> list[Tensor]:
+    """Return an uninitialised output (batch, rows, n) for each n in `columns`."""
     plans = _find(key).plans
     sampling = plans.axis.sampling
     dtype = x.dtype.to_complex() if plans.bank.analytic and not sampling.pooled else x.dtype

@@ -37,7 +37,10 @@ class NativeCosts(CostModel):
         return size % self.lanes == 0 and _has_small_factors(size)
 
     def upsampling_factors(self, band: Band) -> list[int]:
-        """The interpolation filter is real, so all from -high to high must be oversampled twice."""
+        """Return the two largest factors at which the band is still oversampled twice.
+
+        The kernel's interpolation filter is real, so it must pass all from -high to high.
+        """
         points_per_column = 4 * band.high * float(band.times.spacing)
         return [n for n in (4, 8, 16, 32, 64) if n * points_per_column <= 1][-2:]
 

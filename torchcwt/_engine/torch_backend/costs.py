@@ -40,7 +40,10 @@ class TorchCosts(CostModel):
         return next_fast_len(size) == size
 
     def upsampling_factors(self, band: Band) -> list[int]:
-        """The interpolation filter is centred on the band, which must be oversampled twice."""
+        """Return the three largest factors at which the band is still oversampled twice.
+
+        The interpolation filter is centred on the band, so only the band's width matters.
+        """
         if not self.interpolation_taps:
             return []
         points_per_column = 2 * (band.high - band.low) * float(band.times.spacing)

@@ -31,7 +31,7 @@ def analyse(
             spectra[plan.blocks] = _spectrum(x, plan.blocks)
         bins = take(spectra[plan.blocks], plan.first_bin, plan.n_bins)
         bins = _multiply(bins, band_filters, plan.bin_slice)
-        if sampler.chirps is None:
+        if sampler.chirps is None:  # Both branches are those of `Sampler.sample`, on pairs.
             points = _fft(wrap(bins, plan.first_bin, sampler.fft_size), inverse=True)
             points = take(points, 0, plan.n_points)
         else:
@@ -56,6 +56,7 @@ def _spectrum(x: Tensor, blocks: OverlapSaveBlocks) -> Tensor:
 
 
 def _as_complex(pair: Tensor) -> Tensor:
+    """Turn a pair (2, ...) into a complex tensor (...)."""
     return torch.view_as_complex(pair.movedim(0, -1).contiguous())
 
 

@@ -235,6 +235,7 @@ class TorchPlan(Plan):
         return filters[chunk.band][chunk.rows, None, self.band_plans[chunk.band].bin_slice]
 
     def _window(self, chunk: _Chunk) -> Tensor:
+        """Return the halves (2, points_per_hop) of a chunk's pooling window."""
         return self.pooling_windows[self.band_plans[chunk.band].band.output]
 
 
