@@ -11,7 +11,7 @@ from torch.utils.flop_counter import FlopCounterMode
 
 from torchcwt import CWT, ICWT, MultirateCWT, Scalogram, _cache
 
-from ..helpers import BAND, error
+from ..helpers import BAND, error, short_signals
 
 NAMES = ["residual_filter", "wavelet_filters", "scaling_filter"]
 
@@ -52,13 +52,14 @@ def test_they_move_and_no_cast_rounds_them():
     assert torch.equal(cwt.half().wavelet_filters, single)
 
 
+@short_signals
 def test_they_are_built_at_once_and_never_evicted(monkeypatch):
     monkeypatch.setattr(_cache, "MAX_BYTES", 0)
     cwt = CWT(signal_length=500, **BAND)
     icwt, addresses = ICWT(cwt), [b.data_ptr() for b in cwt.buffers()]
     for length in range(20, 60):
         icwt(cwt(torch.randn(length)))
-    monkeypatch.setattr(_cache, "isolated", None)
+    monkeypatch.setattr(_cache, "outside_torch_modes", None)
     for x in torch.randn(500), torch.randn(40, 500):
         assert error(icwt(cwt(x)), x) < 2e-6
     assert [b.data_ptr() for b in cwt.buffers()] == addresses

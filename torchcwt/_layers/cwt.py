@@ -133,7 +133,7 @@ class CWT(SingleRateLayer):
                 that it would get alone, and then zeros.
         """
         if lengths is not None:
-            return output_precision(without_compile(self._forward_padded)(x, lengths), x)
+            return without_compile(self._forward_padded)(x, lengths)
         signal = self._check_signal(x)
         self._warn_on_first_call(signal)
         (coefficients,) = self._operator.transform(signal, self._state())
@@ -156,18 +156,18 @@ class CWT(SingleRateLayer):
     def _windowing(self) -> Windowing:
         return ForwardWindowing(self._operator, self._bank.values, self._check_chunk)
 
-    def _forward_padded(self, x: Tensor, given_lengths: Any) -> Tensor:
+    def _forward_padded(self, given: Tensor, given_lengths: Any) -> Tensor:
         """Implement `forward` for a padded batch, with one call for each length."""
-        x, lengths = self._check_padded(x, given_lengths)
+        x, lengths = self._check_padded(given, given_lengths)
         operator, state = self._operator, self._state()
         self._warn_on_first_call(x)
         if not lengths.per_signal:
             return operator.transform(x, state)[0]
 
-        def transform(signals: Tensor, length: int) -> Tensor:
-            return operator.transform(signals[:, :length], state)[0]
+        def transform(length: int, signals: Tensor) -> Tensor:
+            return output_precision(operator.transform(signals[:, :length], state)[0], given)
 
-        return lengths.map_by_length(transform, x, operator.axis.n_columns(x.shape[-1]))
+        return lengths.map_by_length(transform, [x], operator.axis.n_columns(x.shape[-1]))
 
     def _sampling(self, bank: FilterBank, boundary: Boundary) -> Sampling:
         options = self._fixed_options

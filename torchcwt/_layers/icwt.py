@@ -133,10 +133,10 @@ class ICWT(Layer):
         if not lengths.per_signal:
             return operator.invert([c], padded_length, state, exact)
 
-        def invert(batch: Tensor, length: int) -> Tensor:
+        def invert(length: int, batch: Tensor) -> Tensor:
             return operator.invert([batch[..., : n_columns(length)]], length, state, exact)
 
-        return lengths.map_by_length(invert, c, padded_length)
+        return lengths.map_by_length(invert, [c], padded_length)
 
     def _check_condition(self, condition: float, weakest_omega: float) -> None:
         if not condition <= _MAX_CONDITION:

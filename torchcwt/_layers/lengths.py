@@ -51,20 +51,21 @@ class Lengths:
         return torch.where(torch.arange(x.shape[-1], device=x.device) < counts, x, fill)
 
     def map_by_length(
-        self, function: Callable[[Tensor, int], Tensor], x: Tensor, size: int
+        self, function: Callable[..., Tensor], tensors: Sequence[Tensor], size: int
     ) -> Tensor:
-        """Call `function(batch, length)` once for each length, on the items of `x` that have it.
+        """Call `function(length, *batches)` once for each length, on the items that have it.
 
-        `x` has the shape (*shape, ...). The results are padded with zeros to `size` along their
-        last axis, and returned as (*shape, ..., size).
+        Each of `tensors` has the shape (*shape, ...), and gives one of the batches. The results are
+        padded with zeros to `size` along their last axis, and returned as (*shape, ..., size).
         """
-        items = x.reshape(len(self.per_signal), *x.shape[len(self._shape) :]).unbind()
+        n_items = len(self.per_signal)
+        items = [t.reshape(n_items, *t.shape[len(self._shape) :]).unbind() for t in tensors]
         indices_by_length: dict[int, list[int]] = {}
         for i, length in enumerate(self.per_signal):
             indices_by_length.setdefault(length, []).append(i)
         results: dict[int, Tensor] = {}
         for length, indices in indices_by_length.items():
-            result = function(torch.stack([items[i] for i in indices]), length)
+            result = function(length, *(torch.stack([own[i] for i in indices]) for own in items))
             results.update(zip(indices, pad_or_crop(result, size).unbind(), strict=True))
-        stacked = torch.stack([results[i] for i in range(len(items))])
+        stacked = torch.stack([results[i] for i in range(n_items)])
         return stacked.view(*self._shape, *stacked.shape[1:])

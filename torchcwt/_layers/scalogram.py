@@ -122,7 +122,7 @@ class Scalogram(SingleRateLayer):
                 that it would get alone, and then zeros.
         """
         if lengths is not None:
-            return output_precision(without_compile(self._forward_padded)(x, lengths), x)
+            return without_compile(self._forward_padded)(x, lengths)
         signal = self._check_signal(x)
         hop_is_known = self._n_frames is None or signal.shape[-1] == self.signal_length
         power = (self._power if hop_is_known else without_compile(self._power))(signal)
@@ -174,9 +174,9 @@ class Scalogram(SingleRateLayer):
         duration = x.shape[-1] + operator.axis.extra_samples
         return fixed_frame_count.resample(power, duration, self._n_frames)
 
-    def _forward_padded(self, x: Tensor, given_lengths: Any) -> Tensor:
+    def _forward_padded(self, given: Tensor, given_lengths: Any) -> Tensor:
         """Implement `forward` for a padded batch, in one call if that is accurate enough."""
-        x, lengths = self._check_padded(x, given_lengths)
+        x, lengths = self._check_padded(given, given_lengths)
         if not lengths.per_signal:
             return self._compress(self._power(x))
         n_columns, power = self._operator.axis.n_columns, None
@@ -184,9 +184,9 @@ class Scalogram(SingleRateLayer):
             power = self._operator.pool_padded(x, lengths.per_signal, self._bank.values())
         if power is None:
             size = self._n_frames or n_columns(x.shape[-1])
-            power = lengths.map_by_length(lambda signals, n: self._power(signals[:, :n]), x, size)
+            power = lengths.map_by_length(lambda n, signals: self._power(signals[:, :n]), [x], size)
         self._warn_of_input(x, power)
-        result = self._compress(power)
+        result = output_precision(self._compress(power), given)
         return result if self._n_frames else lengths.fill_padding(result, n_columns)
 
     def _warn_of_input(self, x: Tensor, power: Tensor) -> None:
