@@ -16,7 +16,7 @@ from matplotlib.figure import Figure
 
 import torchcwt
 
-from . import analysis, cases, coefficients, compiled, device
+from . import analysis, cases, coefficients, compiled, device, masking
 from .coefficients import FLOOR, VARIANTS
 from .comparing import FCWT, OURS, Line
 from .timing import Timer
@@ -55,6 +55,9 @@ def main() -> None:
             "![Time of each library over that of torchcwt](../images/benchmark.png)",
             "## The audio workload, and long recordings",
             _lines(chain(cases.audio(timer), cases.long_recordings(timer))),
+            "## Masking",
+            "The audio workload, with gradients for the signals and for the mask.",
+            _lines(masking.lines(timer)),
             "## The analysis tools",
             _lines(analysis.lines(timer)),
             "## Compiled",

@@ -56,14 +56,8 @@ def long_recordings(timer: Timer) -> Iterator[Line]:
         f"{t['hour'] / t['tenth']:.1f} times as long",
     )
     if sys.platform == "linux" and timer.device.type == "cpu":
-        for name, label in ("hour", "the same"), ("million", "1,000,000 samples, 150 scales"):
-            used = memory.measure(name)
-            yield Line(
-                f"{label}: peak memory beyond the input",
-                f"{used['extra'] / 1e6:.0f} MB",
-                f"the output: {used['output'] / 1e6:.0f} MB",
-                f"{used['extra'] / used['output']:.2f} times as much",
-            )
+        yield memory.line("hour", "the same")
+        yield memory.line("million", "1,000,000 samples, 150 scales")
 
 
 def _hop(x: Tensor, timer: Timer) -> Iterator[Line]:

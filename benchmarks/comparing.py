@@ -15,7 +15,7 @@ from .timing import Run, Timer
 from .workloads import Workload
 
 OURS, FCWT, DENSE = "torchcwt", "fCWT", "dense torch.fft"
-_KERNELS = kernel.available()
+KERNELS = kernel.available()
 
 
 class Line(NamedTuple):
@@ -30,7 +30,7 @@ class Line(NamedTuple):
 @contextmanager
 def backend(name: str) -> Iterator[None]:
     """Select a backend as `TORCHCWT_BACKEND` would, so that they can take turns in one process."""
-    usual, kernel.SELECTED = kernel.SELECTED, _KERNELS.get(name)
+    usual, kernel.SELECTED = kernel.SELECTED, KERNELS.get(name)
     try:
         yield
     finally:

@@ -8,13 +8,25 @@ from pathlib import Path
 
 import torch
 
-from torchcwt import CWT, Scalogram
+from torchcwt import CWT, ApplyMask, Scalogram
 
+from .comparing import Line
 from .workloads import AUDIO, LONG
 
 
+def line(case: str, label: str) -> Line:
+    """Return the line of the table for one of the cases of `measure`."""
+    used = measure(case)
+    return Line(
+        f"{label}: peak memory beyond the input",
+        f"{used['extra'] / 1e6:.0f} MB",
+        f"the output: {used['output'] / 1e6:.0f} MB",
+        f"{used['extra'] / used['output']:.2f} times as much",
+    )
+
+
 def measure(case: str) -> dict[str, float]:
-    """Run the case "hour" or "million" in a new process.
+    """Run the case "hour", "million" or "mask" in a new process.
 
     The result has the peak bytes beyond the input as "extra", the "output" bytes, and the
     "seconds".
@@ -30,13 +42,22 @@ def _status(field: str) -> int:
 
 
 def _main(case: str) -> None:
-    """Pool an hour of audio, or transform a million samples, and print the result as JSON."""
-    x = torch.randn(1_000_000 if case == "million" else 3600 * int(AUDIO.rate))
+    """Run one case, and print the result as JSON.
+
+    The cases pool an hour of audio, transform a million samples, and mask 8 x 160,000 samples
+    forward and backward.
+    """
+    shapes = {"hour": (3600 * int(AUDIO.rate),), "million": (1_000_000,), "mask": (8, 160_000)}
+    x = torch.randn(shapes[case], requires_grad=case == "mask")
+    mask = torch.rand(8, AUDIO.rows + 2, 1250, requires_grad=True)
     before, start = _status("VmRSS"), time.perf_counter()
     if case == "million":
         output = CWT(**{**LONG.options, "n_scales": 150})(x)
-    else:
+    elif case == "hour":
         output = Scalogram(hop_length=160, **AUDIO.options)(x)
+    else:
+        output = ApplyMask(Scalogram(hop_length=128, compensate=True, **AUDIO.options))(x, mask)
+        output.square().sum().backward()
     seconds, extra = time.perf_counter() - start, _status("VmHWM") - before
     print(json.dumps({"extra": extra, "output": output.nbytes, "seconds": seconds}))
 

@@ -113,12 +113,16 @@ def log_mel(work: Workload, hop: int, device: torch.device) -> Callable[[Tensor]
     return features
 
 
-def stft_pair(device: torch.device) -> Callable[[Tensor], Tensor]:
-    """Return the round trip through an STFT with a window of 512 samples and a hop of 128."""
+def stft_pair(device: torch.device) -> Callable[..., Tensor]:
+    """Return the round trip through an STFT with a window of 512 samples and a hop of 128.
+
+    It may be given a mask (batch, 257, frames) after the signals.
+    """
     window = torch.hann_window(512, device=device)
 
-    def round_trip(x: Tensor) -> Tensor:
+    def round_trip(x: Tensor, mask: Tensor | None = None) -> Tensor:
         spectrum = torch.stft(x, 512, 128, window=window, return_complex=True)
+        spectrum = spectrum if mask is None else spectrum * mask
         return torch.istft(spectrum, 512, 128, window=window, length=x.shape[-1])
 
     return round_trip

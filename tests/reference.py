@@ -5,7 +5,7 @@ import math
 from functools import cache
 
 import numpy as np
-from scipy import integrate, optimize, signal, special
+from scipy import fft, integrate, optimize, signal, special
 
 ANALYTIC = ("morlet", "morse", "paul", "bump")
 _PAD = {"symmetric": "symmetric", "periodic": "wrap", "zero": "constant"}
@@ -95,3 +95,45 @@ def pooled(power, hop, first, frames):
     window = signal.windows.hann(2 * hop, sym=False)
     index = first + hop * np.arange(frames)[:, None] + np.arange(-hop, hop)
     return np.take(power, index, -1, mode="wrap") @ window / window.sum()
+
+
+def spread(mask, hop, first, times):
+    """The mask (..., frames) at `times`, with frame m centred on `first + m * hop`."""
+    position = np.clip((times - first) / hop, 0, mask.shape[-1] - 1)
+    below = np.floor(position).astype(int)
+    rising = signal.windows.hann(2 * hop, sym=False)[np.rint((position - below) * hop).astype(int)]
+    return mask[..., below] * (1 - rising) + mask[..., np.ceil(position).astype(int)] * rising
+
+
+@cache
+def bank(name, frequencies, size):
+    """The filters (J + 2, size) of rows at falling frequencies, and their weights (J + 2,)."""
+    omega, centres = 2 * np.pi * fft.fftfreq(size), 2 * np.pi * np.asarray(frequencies)
+    top, whole = abs(spectrum(name, peak(name))), squared_integral(name, 0, np.inf)
+    with np.errstate(all="ignore"):
+        rows = np.conj(spectrum(name, abs(omega) * peak(name) / centres[:, None])) / top
+    rows = np.nan_to_num(rows) * (omega != 0)
+    rows = np.where(omega > 0, rows, 0 if name in ANALYTIC else rows.conj())
+    grid = np.geomspace(1e-6, 200, 200_001)
+    with np.errstate(all="ignore"):
+        density = np.nan_to_num(abs(spectrum(name, grid)) ** 2) / whole
+    below = integrate.cumulative_simpson(density, x=np.log(grid), initial=0)
+    above = integrate.cumulative_simpson(density[::-1], x=-np.log(grid[::-1]), initial=0)[::-1]
+    residual = np.interp(abs(omega) * peak(name) / centres[0], grid, np.sqrt(abs(below)), left=0)
+    scaling = np.interp(abs(omega) * peak(name) / centres[-1], grid, np.sqrt(abs(above)))
+    gaps = np.pad(-np.diff(np.log(centres)), 1)
+    weights = (gaps[1:] + gaps[:-1]) / 2 * top**2 / whole * (2 if name in ANALYTIC else 1)
+    return np.vstack([residual, rows, scaling]), np.pad(weights, 1, constant_values=1)
+
+
+def masked(x, mask, filters, weights, hop, first, boundary):
+    """Extend `x` to the filters' size, mask its rows at the full rate, and apply the dual frame."""
+    size = filters.shape[-1]
+    before = (size - len(x)) // 2
+    extended = np.pad(x, (before, size - before - len(x)), _PAD.get(boundary, "constant"))
+    rows = fft.ifft(fft.fft(extended) * filters) * spread(
+        mask, hop, first, np.arange(size) - before
+    )
+    frame = weights @ abs(filters) ** 2
+    frame = (frame + np.roll(frame[::-1], 1)) / 2
+    return fft.ifft(weights @ (fft.fft(rows) * filters.conj()) / frame).real[before:][: len(x)]

@@ -4,6 +4,7 @@ from . import _legacy_pickles, functional, significance
 from ._analysis.coherence import Coherence
 from ._analysis.synchrosqueezing import Synchrosqueezing
 from ._engine.backends import backend
+from ._layers.apply_mask import ApplyMask
 from ._layers.cwt import CWT
 from ._layers.icwt import ICWT
 from ._layers.loss import ScalogramLoss
@@ -21,6 +22,7 @@ __all__ = [
     "DOG",
     "ICWT",
     "VR",
+    "ApplyMask",
     "Bump",
     "CWTWarning",
     "Coherence",

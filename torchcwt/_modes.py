@@ -21,6 +21,10 @@ def is_tracing() -> bool:
     return torch.compiler.is_compiling() or torch.jit.is_tracing() or _EXPORTING.get()
 
 
+def in_onnx_export() -> bool:
+    return torch.compiler.is_compiling() and torch.onnx.is_in_onnx_export()
+
+
 @contextmanager
 def exporting() -> Iterator[None]:
     """Make `is_tracing` true. Torch 2.6 does not tell the code that Dynamo runs for an export."""

@@ -89,6 +89,11 @@ class Mixtures(Dataset[tuple[Tensor, Tensor]]):
         return default_collate([self[i] for i in range(self.size)])
 
 
+def without_wander(ecg: np.ndarray) -> np.ndarray:
+    """Make a clean target of `ecg` (channels, samples). Its own baseline wander is noise too."""
+    return signal.sosfiltfilt(signal.butter(2, 0.5, "highpass", fs=SAMPLE_RATE, output="sos"), ecg)
+
+
 def _another_lead(ecg: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     """Imitate another lead, by giving `ecg` (T,) a random sign and a random filter.
 
@@ -161,9 +166,7 @@ class NoisyECG(lightning.LightningDataModule):
         """Return `size` windows of the split "train", "validation" or "test"."""
         records = self.testing if split == "test" else self.training
         ecg_part, noise_part = _SPLITS[split]
-        # The records' own baseline wander is noise too, so it is removed from the target.
-        highpass = signal.butter(2, 0.5, "highpass", fs=SAMPLE_RATE, output="sos")
-        ecgs = [signal.sosfiltfilt(highpass, self._read("mitdb", r, ecg_part)[:1]) for r in records]
+        ecgs = [without_wander(self._read("mitdb", record, ecg_part)[:1]) for record in records]
         noises = [self._read("nstdb", name, noise_part) for name in NOISES]
         return Mixtures(ecgs, noises, size, seed, self.varied and seed is None)
 

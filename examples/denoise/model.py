@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Literal
+from typing import Any, Literal
 
 import lightning
 import torch
@@ -10,7 +10,7 @@ import torch.nn.functional as F
 from lightning.pytorch.utilities.types import OptimizerLRScheduler
 from torch import Tensor, nn
 
-from torchcwt import CWT, ICWT, Morlet, Shrinkage
+from torchcwt import CWT, ICWT, ApplyMask, Morlet, Shrinkage
 
 from ..common.muon import Muon
 from ..common.training import one_cycle
@@ -22,8 +22,25 @@ STRIDE = 4  # The mask has one frame for this many samples.
 _Network = Callable[[int, int], nn.Module]
 
 
+class HoppedMask(nn.Module):
+    """Masks signals (batch, T) in the wavelet domain, by a network that reads a CWT with a hop."""
+
+    def __init__(self, cwt: CWT, network: nn.Module) -> None:
+        super().__init__()
+        self.cwt, self.apply_mask, self.network = cwt, ApplyMask(cwt), network
+        # This tells its checkpoints from those of `WaveletMask`, whose weights have the same names.
+        self.register_buffer("hop_length", torch.tensor(cwt.hop_length))
+
+    def forward(self, x: Tensor) -> Tensor:
+        return self.apply_mask(x, self.network(self.cwt(x)))
+
+
 class WaveletMask(nn.Module):
-    """Multiplies the CWT of signals (batch, T) by a network's mask, and returns the inverse."""
+    """Multiplies the full CWT of signals (batch, T) by a network's mask, and returns the inverse.
+
+    Its frames lie half a stride later than those of `HoppedMask`, and are interpolated linearly.
+    So the checkpoints that were trained with it need it, although it is slower.
+    """
 
     def __init__(self, cwt: CWT, channels: int, network: _Network = MaskNetwork) -> None:
         super().__init__()
@@ -102,14 +119,14 @@ class Denoiser(lightning.LightningModule):
     ) -> None:
         super().__init__()
         self.save_hyperparameters()
-        cwt = CWT(Morlet(omega0), sample_rate=SAMPLE_RATE, f_min=0.7, f_max=60, n_scales=n_scales)
         self.model: nn.Module
         kind = AttentionNetwork if network == "attention" else MaskNetwork
         if method == "mask":
-            self.model = WaveletMask(cwt, channels, kind)
+            self.model = HoppedMask(self._cwt(STRIDE), kind(n_scales + 2, channels))
         elif method == "stft":
             self.model = FourierMask(stft_window, channels, kind)
         else:
+            cwt = self._cwt(1)
             self.model = nn.Sequential(cwt, Shrinkage(cwt, noise=0.3), ICWT(cwt))
 
     def forward(self, noisy: Tensor) -> Tensor:
@@ -146,3 +163,20 @@ class Denoiser(lightning.LightningModule):
             return one_cycle(self.trainer, [{"params": [*self.parameters()], "lr": 3 * rate}], Muon)
         settings = {"lr": 20 * rate, "weight_decay": 0} if shrinking else {"lr": rate}
         return one_cycle(self.trainer, [{"params": list(self.parameters()), **settings}])
+
+    def _cwt(self, hop_length: int) -> CWT:
+        wavelet, n_scales = Morlet(self.hparams["omega0"]), self.hparams["n_scales"]
+        rows = {"sample_rate": SAMPLE_RATE, "f_min": 0.7, "f_max": 60, "n_scales": n_scales}
+        return CWT(wavelet, hop_length=hop_length, **rows)
+
+    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *rest: Any) -> None:
+        """Put the network into the kind of mask model that the weights were trained in."""
+        hopped = f"{prefix}model.hop_length" in state_dict
+        has_weights = any(key.startswith(f"{prefix}model.network.") for key in state_dict)
+        model, channels = self.model, self.hparams["channels"]
+        if isinstance(model, HoppedMask) and has_weights and not hopped:
+            self.model = WaveletMask(self._cwt(1), channels, lambda *_: model.network)
+        elif isinstance(model, WaveletMask) and hopped:
+            self.model = HoppedMask(self._cwt(STRIDE), model.network)
+        self.model.training = model.training
+        super()._load_from_state_dict(state_dict, prefix, *rest)

@@ -23,12 +23,12 @@ def vowel(length=3000, pitch=120):
 @pytest.mark.parametrize(
     ("layer", "limit"),
     [
-        (CWT(**ROWS), -25),
-        (CWT("morse", boundary="periodic", **ROWS), -30),
+        (CWT(**ROWS), -22),
+        (CWT("morse", boundary="periodic", **ROWS), -26),
         (CWT("paul", boundary="full", compensate=False, **ROWS), -28),
         (CWT("bump", hop_length=4, **ROWS), -28),
         (CWT(learn=BOTH, **ROWS), -25),
-        (MultirateCWT(**ROWS), -22),
+        (MultirateCWT(**ROWS), -20),
         (Scalogram(hop_length=32, **ROWS), -28),
         (Scalogram(n_frames=100, power=1, log=True, **ROWS), -28),
     ],

@@ -13,7 +13,7 @@ import torch
 from torch.utils.data import DataLoader
 
 import torchcwt
-from torchcwt import CWT, ICWT, MultirateCWT, Scalogram
+from torchcwt import CWT, ICWT, ApplyMask, MultirateCWT, Scalogram
 from torchcwt._engine.native import kernel
 
 from ..helpers import (
@@ -21,6 +21,7 @@ from ..helpers import (
     BOTH,
     BOUNDARIES,
     FAMILIES,
+    SMALL,
     band_plans,
     error,
     randn,
@@ -83,6 +84,28 @@ def test_values_and_gradients_are_those_of_torch(monkeypatch, threads, seed):
             for i, (a, b) in enumerate(zip(got, expected, strict=True)):
                 # A parameter's gradient is a sum that mostly cancels, and a row may have no bin.
                 assert (a - b).norm() <= limits[i > 1] * max(b.norm(), 1e-3), (build.name, dtype, i)
+
+
+@pytest.mark.skipif(not KERNELS, reason="needs the kernel")
+@pytest.mark.parametrize("hop", [1, 3, 12, 64])
+@pytest.mark.parametrize("kind", [torch.float64, torch.complex128])
+def test_masking_and_its_gradients_are_those_of_torch(monkeypatch, threads, hop, kind):
+    layer = shake(ApplyMask(Scalogram(hop_length=hop, learn="scales", **SMALL)).double(), 0.02)
+    x = randn(2, 9000)
+    mask = torch.rand_like(layer.transform(x), dtype=kind).requires_grad_()
+
+    def results(dtype):
+        y = layer(signals := x.to(dtype).detach().requires_grad_(), mask)
+        return y, *torch.autograd.grad(y, [signals, mask, *layer.parameters()], x.flip(1).to(dtype))
+
+    monkeypatch.setattr(kernel, "SELECTED", None)
+    expected = results(torch.float64)
+    for build in KERNELS.values():
+        monkeypatch.setattr(kernel, "SELECTED", build)
+        layer = copy.deepcopy(layer)
+        threads(3)
+        for dtype in torch.float32, torch.float64:
+            assert max(map(error, results(dtype), expected)) < 1e-4
 
 
 @needs_kernel
@@ -167,12 +190,14 @@ def test_a_wrong_size_is_an_exception(name, form, backward):
         "interpolated": (24, 4, randn(8)),
         "pooled": (5, 4, randn(8)),
     }[form]
-    band = 0, 0, 0, 2, 0, 16, 32, 24, columns, 1, 32, step, form == "mirrored"
-    plan = 0, pooled, 1, ((-3, 64, 20, 2),), ((2, 2 * columns),), ((band, weights),)
-    x, filters = torch.ones(3, 40), torch.ones(2, 32) + 0j
-    output = torch.ones(3, 2, 2 * columns) + (0 if pooled else 0j)
-    gradients = (x.clone(), (filters.clone(),)) if backward else (None, ())
-    call = 2, 3, (40, 80, ((40, 0, 1), (40, 39, -1))), x, (filters,), (output,), *gradients
+    band = 0, 0, 0, 0, 2, 2 * columns, 0, 16, 32, 24, columns, 1, 32, step, form == "mirrored"
+    plan = 0, pooled, ((-3, 64, 20, 2),), ((2, 2 * columns),), ((band, weights),)
+    x, filters, masked = torch.ones(3, 40), torch.ones(2, 32) + 0j, pooled and backward
+    output = torch.ones(3, 2, 2 * columns) + (0 if pooled and not backward else 0j)
+    signals = x, x.clone() if masked else None, x.clone() if backward else None
+    outputs = (output,), output.clone() if masked else None, output.is_complex()
+    all_filters = (filters,), (filters.clone(),) if backward else ()
+    call = 2, 3, (40, 80, ((40, 0, 1), (40, 39, -1))), *signals, *outputs, *all_filters
     module.run(module.plan(*plan), *call)
 
     refused = 0

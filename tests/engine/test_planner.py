@@ -46,10 +46,10 @@ def prefer(monkeypatch):
     def install(strategy):
         for model in TorchCosts, NativeCosts:
 
-            def price(self, plan, *rest, usual=model.nanoseconds):
+            def price(self, plan, *rest, usual=model.rows_time):
                 return usual(self, plan, *rest) * (1e-6 if STRATEGIES[strategy](plan) else 1)
 
-            monkeypatch.setattr(model, "nanoseconds", price)
+            monkeypatch.setattr(model, "rows_time", price)
         forget_plans()
 
     yield install

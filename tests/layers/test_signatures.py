@@ -120,6 +120,7 @@ CONFIGS = [
     entry("Synchrosqueezing", order=2, voices_per_octave=12),
     entry("Coherence", octaves=1, n_scales=9),
     entry("ICWT", transform=entry("CWT", **BAND), method="quadrature"),
+    entry("ApplyMask", transform=entry("Scalogram", hop_length=16, **BAND)),
     entry("Shrinkage", transform=entry("MultirateCWT", **BAND), mode="soft", noise=0.3),
 ]
 

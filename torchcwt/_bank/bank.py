@@ -27,6 +27,7 @@ from .support import Support, continuous_support, sampled_support
 CPU = torch.device("cpu")
 WITHOUT_FLOAT64 = {"mps"}
 MAX_PADDING = 2**26
+MAX_CONDITION = 1e4  # Above this condition number, the rows leave a hole in the spectrum.
 # This factor on the lags takes tails that fall exponentially from 2e-8 to below 1e-10.
 _PADDING_MARGIN = 1.3
 
@@ -154,6 +155,21 @@ class FilterBank:
         lookback = np.array(self._tap_counts) - 1.0
         zeros, ones = np.zeros_like(lookback), np.ones_like(lookback)
         return Support(zeros, ones, lookback, zeros, ones.astype(bool))
+
+    def highest_beat(self, quantized: QuantizedParameters, level: float) -> np.ndarray:
+        """Return the highest frequency (J + 2,) in the product of each row with its conjugate.
+
+        That is the largest distance, in cycles per sample, between two frequencies whose gains
+        multiply to `level` times the square of the peak. A real row also has the negative ones.
+        """
+        real = np.array([self.design.is_real(row) for row in range(self.n_scales + 2)])
+        beats = []
+        for gain in {min(level**share, 0.5) for share in (0, 0.25, 0.5)}:
+            a, b = (self.support(quantized, g, in_time=False) for g in (gain, level / gain))
+            beats.append(
+                np.where(real, a.high + b.high, np.maximum(a.high - b.low, b.high - a.low))
+            )
+        return np.max(beats, 0)
 
     def bins(
         self,

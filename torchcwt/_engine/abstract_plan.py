@@ -16,11 +16,20 @@ from .plan_spec import PlanSpec
 from .sizes import ceil_div
 
 
+class Wanted(NamedTuple):
+    """Which gradients a backward pass should compute."""
+
+    x: bool = False
+    filters: bool = False
+    mask: bool = False
+
+
 class Gradients(NamedTuple):
     """The gradients with respect to the inputs of a plan. Those not asked for are left empty."""
 
     x: Tensor | None
     filters: list[Tensor]
+    mask: Tensor | None = None
 
 
 class Plan(ABC):
@@ -35,6 +44,9 @@ class Plan(ABC):
 
     Autograd does not see these methods. The functions of `autograd` and `pooling` call them, and
     supply the derivatives.
+
+    The outputs of a plan that pools all lie on one grid of frames, but may cover different parts of
+    it.
 
     Attributes:
         output_shapes: The rows and the columns of each output, before any pooling.
@@ -59,10 +71,13 @@ class Plan(ABC):
 
     @cached_property
     def pooled_shape(self) -> tuple[int, int]:
-        """The rows and the frames of the pooled power. The points span one hop more."""
-        times = self.band_plans[0].band.times
-        n_hops = times.size // times.points_per_hop(self.spec.hop)
-        return sum(rows for rows, _ in self.output_shapes), n_hops - 1
+        """The rows and the frames of the pooled power, or of a mask."""
+        n_frames = max(self.frames(plan).stop for plan in self.band_plans)
+        return sum(rows for rows, _ in self.output_shapes), n_frames
+
+    def frames(self, band_plan: BandPlan) -> slice:
+        """Return which frames a pooled band has. Its points span one hop more."""
+        return self._frames_by_output[band_plan.band.output]
 
     @cached_property
     def unpooled(self) -> "Plan":
@@ -108,17 +123,45 @@ class Plan(ABC):
         """Return the pooled power (batch, rows, frames), without ever holding all its points."""
 
     @abstractmethod
+    def masked_backward(
+        self,
+        mask: Tensor,
+        source: Tensor,
+        extension: Extension,
+        filters: Sequence[Tensor],
+        x: Tensor | None,
+        wanted: Wanted,
+    ) -> Gradients:
+        """Like `analyse_backward`, for outputs that are the rows of `source` times a mask.
+
+        Those outputs are never held all at once. The scalar that is differentiated is
+
+            Re <analyse(x, filters), spread(mask) * analyse(source)>,
+
+        where `spread` is the adjoint of pooling, and the filters of the second factor count as
+        constants. So the gradient for `x` is the masked signal, and that for the mask is the
+        pooled product of the two signals' rows.
+
+        Args:
+            mask: Real or complex, (batch, *pooled_shape). A real row takes its real part.
+            source: Signals like `x`.
+            x: It may be None if only the gradient for `x` is wanted.
+        """
+
     def power_backward(
         self,
         grad: Tensor,
         extension: Extension,
         filters: Sequence[Tensor],
         x: Tensor,
-        *,
-        for_x: bool,
-        for_filters: bool,
+        wanted: Wanted,
     ) -> Gradients:
         """Return the gradients of `power`, given that of its result (batch, rows, frames)."""
+        return self.masked_backward(2 * grad, x, extension, filters, x, wanted)
+
+    def filter_period(self, y: Tensor, gains: Tensor) -> Tensor:
+        """Return `filter_spectrum(y, gains)` for signals (batch, period), outside autograd."""
+        return filter_spectrum(y, gains)
 
     def adjoint(
         self, outputs: Sequence[Tensor], extension: Extension, filters: Sequence[Tensor]
@@ -128,17 +171,24 @@ class Plan(ABC):
         assert x is not None
         return x
 
-    def _zero_gradients(
-        self, like: Tensor, length: int, for_x: bool, for_filters: bool
-    ) -> Gradients:
-        """Return the zeros that a backward pass adds to. `like` gives the batch and the device."""
+    @cached_property
+    def _frames_by_output(self) -> list[slice]:
+        hop, times = self.spec.hop, {plan.band.output: plan.band.times for plan in self.band_plans}
+        start = min(grid.first for grid in times.values())
+        firsts = [int(grid.first - start) // hop for grid in times.values()]
+        counts = [grid.size // grid.points_per_hop(hop) - 1 for grid in times.values()]
+        return [slice(first, first + count) for first, count in zip(firsts, counts, strict=True)]
+
+    def _zero_gradients(self, like: Tensor, length: int, wanted: Wanted) -> Gradients:
+        """Return the zeros that a backward pass adds to. `like` is an output or the mask."""
         dtype = self.spec.target.dtype
         return Gradients(
-            like.new_zeros(like.shape[0], length, dtype=dtype) if for_x else None,
+            like.new_zeros(like.shape[0], length, dtype=dtype) if wanted.x else None,
             [
                 like.new_zeros(plan.band.n_rows, plan.stored_bins, dtype=dtype.to_complex())
-                for plan in (self.band_plans if for_filters else ())
+                for plan in (self.band_plans if wanted.filters else ())
             ],
+            like.new_zeros(like.shape) if wanted.mask else None,
         )
 
     def _split_by_band(self, outputs: Sequence[Tensor]) -> list[Tensor]:
@@ -148,6 +198,11 @@ class Plan(ABC):
             views.append(outputs[band.output].narrow(1, next_row[band.output], band.n_rows))
             next_row[band.output] += band.n_rows
         return views
+
+
+def filter_spectrum(y: Tensor, gains: Tensor) -> Tensor:
+    """Multiply the spectrum of `y` (batch, n) by the real `gains` (n // 2 + 1,): (batch, n)."""
+    return torch.fft.irfft(torch.fft.rfft(y) * gains, n=y.shape[-1])
 
 
 @lru_cache(maxsize=64)

@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 
-from .band_plan import BandPlan
+from .band_plan import BandPlan, OverlapSaveBlocks
 from .plan_spec import Band
 
 
@@ -40,8 +40,9 @@ class CostModel(ABC):
         """Return the factors above 1 by which the band may be worth interpolating."""
 
     @abstractmethod
-    def nanoseconds(self, band_plan: BandPlan, batch_size: int, spectra_shared: bool) -> float:
-        """Estimate the time of a forward pass.
+    def spectra_time(self, blocks: OverlapSaveBlocks, batch_size: int) -> float:
+        """Estimate the nanoseconds that the FFTs of these blocks take."""
 
-        `spectra_shared` says that another band already takes the FFTs of the same blocks.
-        """
+    @abstractmethod
+    def rows_time(self, band_plan: BandPlan, batch_size: int) -> float:
+        """Estimate the nanoseconds of a band's forward pass, once its blocks are transformed."""

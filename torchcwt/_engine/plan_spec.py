@@ -97,6 +97,8 @@ class PlanSpec(NamedTuple):
         hop: The number of samples between those frames.
         learned: Whether the filters are evaluated and differentiated at every call.
         mirrored: Whether the period is a signal and its mirror image, and the filters are real.
+        ends_may_wrap: Whether each band's times include margins whose values hardly matter. Then
+            one block needs to span only those times, and not the filters' lags beyond them.
     """
 
     period: int
@@ -108,3 +110,4 @@ class PlanSpec(NamedTuple):
     hop: int
     learned: bool
     mirrored: bool
+    ends_may_wrap: bool = False

@@ -13,9 +13,12 @@ from operator import itemgetter
 from .band_plan import BandPlan, OverlapSaveBlocks
 from .cost_model import CostModel
 from .plan_spec import Band, PlanSpec, TimeGrid
-from .sizes import ceil_div, round_up_finely
+from .sizes import ceil_div, round_up
 from .strategies import PlanningContext, candidates
 
+# A greedy search charges new blocks to the first band that wants them, although later bands may
+# share them. So it is repeated with this fraction of that charge, and the better result is kept.
+_SHARED_SPECTRA_CHARGE = 0.25
 _LEARNED_BAND_COST = 100e3  # The nanoseconds that a learned band adds, whatever its size.
 # A longer period is cut into blocks wherever that is possible, to bound the memory.
 MAX_SINGLE_FFT_LENGTH = 2**19
@@ -36,6 +39,7 @@ def plan_bands(spec: PlanSpec, costs: CostModel) -> Sequence[BandPlan]:
         hop=spec.hop,
         learned=spec.learned,
         mirrored=spec.mirrored and costs.supports_mirroring,
+        ends_may_wrap=spec.ends_may_wrap,
         costs=costs,
     )
     if costs.is_fast(spec.period) or spec.target.traced:
@@ -55,7 +59,7 @@ def plan_bands(spec: PlanSpec, costs: CostModel) -> Sequence[BandPlan]:
 def _lengthen(band: Band, context: PlanningContext) -> Band:
     """Round up a band's number of columns, or of hops if it is pooled."""
     per_column = context.points_per_column(band)
-    size = round_up_finely(band.times.size // per_column) * per_column
+    size = round_up(band.times.size // per_column, 8) * per_column
     return band._replace(times=band.times._replace(size=size))
 
 
@@ -74,7 +78,28 @@ def _shorten(plan: BandPlan, times: TimeGrid, context: PlanningContext) -> BandP
 
 @lru_cache(maxsize=256)
 def _plan_and_merge(bands: tuple[Band, ...], context: PlanningContext) -> tuple[BandPlan, ...]:
-    """Plan each band, and merge neighbours wherever one plan is cheaper than two."""
+    """Return the best plans that the greedy search finds."""
+    first = _greedy_search(bands, context, 1)
+    if not context.pooled or context.learned:  # There, the second search costs more than it saves.
+        return first
+
+    def total_cost(plans: Sequence[BandPlan]) -> float:
+        costs, batch_size = context.costs, context.batch_size
+        spectra = sum(
+            costs.spectra_time(blocks, batch_size) for blocks in {p.blocks for p in plans}
+        )
+        return spectra + sum(costs.rows_time(plan, batch_size) for plan in plans)
+
+    return min(first, _greedy_search(bands, context, _SHARED_SPECTRA_CHARGE), key=total_cost)
+
+
+def _greedy_search(
+    bands: Sequence[Band], context: PlanningContext, charge: float
+) -> tuple[BandPlan, ...]:
+    """Plan each band, and merge neighbours wherever one plan is cheaper than two.
+
+    A band that needs new blocks is charged the fraction `charge` of the time of their FFTs.
+    """
     # The FFTs of blocks that are transformed anyway cost nothing. A filter that never dies out
     # needs the whole period, and the blocks of the low rows, which come first, suit the higher rows
     # too.
@@ -85,10 +110,10 @@ def _plan_and_merge(bands: tuple[Band, ...], context: PlanningContext) -> tuple[
     last_cost = 0.0
     for band in reversed(bands):
         with_last = shared_spectra | {plans[-1].blocks} if plans else shared_spectra
-        cost, plan = _cheapest(band, context, with_last)
+        cost, plan = _cheapest(band, context, with_last, charge)
         merged = _merge(band, plans[-1].band) if plans else None
         if merged is not None:
-            merged_cost, merged_plan = _cheapest(merged, context, shared_spectra)
+            merged_cost, merged_plan = _cheapest(merged, context, shared_spectra, charge)
             if merged_cost <= last_cost + cost:
                 last_cost, plans[-1] = merged_cost, merged_plan
                 continue
@@ -111,7 +136,10 @@ def _merge(first: Band, second: Band) -> Band | None:
 
 
 def _cheapest(
-    band: Band, context: PlanningContext, shared_spectra: frozenset[OverlapSaveBlocks]
+    band: Band,
+    context: PlanningContext,
+    shared_spectra: frozenset[OverlapSaveBlocks],
+    charge: float,
 ) -> tuple[float, BandPlan]:
     """Return the cost in nanoseconds of the cheapest plan for a band, and that plan.
 
@@ -119,13 +147,16 @@ def _cheapest(
     are often all that changes between steps.
     """
     anonymous = band._replace(start=0, stop=band.n_rows, output=0)
-    cost, plan = _search(anonymous, context, shared_spectra)
+    cost, plan = _search(anonymous, context, shared_spectra, charge)
     return cost, plan._replace(band=band)
 
 
 @lru_cache(maxsize=4096)
 def _search(
-    band: Band, context: PlanningContext, shared_spectra: frozenset[OverlapSaveBlocks]
+    band: Band,
+    context: PlanningContext,
+    shared_spectra: frozenset[OverlapSaveBlocks],
+    charge: float,
 ) -> tuple[float, BandPlan]:
     costs = context.costs
     factors = [1] if context.pooled else [1, *costs.upsampling_factors(band)]
@@ -138,7 +169,9 @@ def _search(
         plans = [plan for plan in plans if not plan.cropped]
 
     def price(plan: BandPlan) -> float:
-        cost = costs.nanoseconds(plan, context.batch_size, plan.blocks in shared_spectra)
+        cost = costs.rows_time(plan, context.batch_size)
+        if plan.blocks not in shared_spectra:
+            cost += charge * costs.spectra_time(plan.blocks, context.batch_size)
         if not context.learned:
             return cost
         return cost + costs.learned_bin_cost * band.n_rows * plan.stored_bins + _LEARNED_BAND_COST

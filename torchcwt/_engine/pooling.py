@@ -1,4 +1,9 @@
-"""The power of rows, averaged into frames under Hann windows that are two hops long."""
+"""Averaging the points of rows into frames under Hann windows that are two hops long.
+
+Pooling the rows' power gives a scalogram. The adjoint of pooling, which is called spreading, turns
+the frames of a mask into a smooth factor for each point. A `window` (2, points_per_hop) holds the
+rising and the falling half of the Hann window.
+"""
 
 from collections.abc import Sequence
 from typing import Any
@@ -8,8 +13,8 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from .._modes import in_func_transform, needs_autograd, no_autocast
-from .abstract_plan import Plan
-from .autograd import analyse
+from .abstract_plan import Plan, Wanted
+from .autograd import analyse, synthesise
 from .extension import Extension
 
 
@@ -25,21 +30,50 @@ def power(plan: Plan, extension: Extension, filters: Sequence[Tensor], x: Tensor
 def pool(plan: Plan, outputs: Sequence[Tensor]) -> Tensor:
     """Pool the outputs (batch, rows, points) of `plan.unpooled` into (batch, all rows, frames)."""
     pairs = zip(outputs, plan.pooling_windows, strict=True)
-    return torch.cat([pool_points(output, window) for output, window in pairs], 1)
+    return torch.cat([pool_product(output, output, window) for output, window in pairs], 1)
 
 
-def pool_points(points: Tensor, window: Tensor) -> Tensor:
-    """Pool the power of `points` (..., hops * points_per_hop) into frames (..., hops - 1).
+def pool_product(a: Tensor, b: Tensor, window: Tensor, *, keep_phase: bool = False) -> Tensor:
+    """Pool a * conj(b), for points (..., hops * points_per_hop), into frames (..., hops - 1).
 
-    `window` (2, points_per_hop) holds the rising and the falling half of the Hann window.
+    Without `keep_phase`, the result is only the real part.
     """
-    if points.is_complex():  # The real and imaginary parts become neighbouring points.
-        points = torch.view_as_real(points).flatten(-2)
+    if a.is_complex() and keep_phase:
+        values, window = a * b.conj(), window.to(a.dtype)
+    elif a.is_complex():  # The real and imaginary parts become neighbouring points.
+        values = (torch.view_as_real(a) * torch.view_as_real(b)).flatten(-2)
         window = window[..., None].expand(-1, -1, 2).flatten(1)
-    hops = points.unflatten(-1, (points.shape[-1] // window.shape[1], window.shape[1]))
+    else:
+        values = a * b
+    hops = values.unflatten(-1, (values.shape[-1] // window.shape[1], window.shape[1]))
     with no_autocast(hops):
-        halves = F.linear(hops * hops, window)
+        halves = F.linear(hops, window)
     return halves[..., :-1, 0] + halves[..., 1:, 1]
+
+
+def apply_mask(points: Tensor, mask: Tensor, window: Tensor) -> Tensor:
+    """Multiply `points` (..., hops * points_per_hop) by the spread `mask` (..., hops - 1)."""
+    mask = mask if points.is_complex() else mask.real
+    # Each hop lies under the rising half of one frame and the falling half of the one before.
+    neighbours = torch.stack([F.pad(mask, (0, 1)), F.pad(mask, (1, 0))], -1)
+    with no_autocast(mask):
+        return points * (neighbours @ window.to(mask.dtype)).flatten(-2)
+
+
+def unfused_masking(
+    plan: Plan, extension: Extension, filters: Sequence[Tensor], x: Tensor, mask: Tensor
+) -> Tensor:
+    """Filter `x` (batch, length), apply `mask` (batch, *plan.pooled_shape), and apply the adjoint.
+
+    This is `Plan.masked_backward`'s gradient for the signal, in operations that can be
+    differentiated to any order, but that hold all points.
+    """
+    outputs = analyse(plan.unpooled, extension, filters, x)
+    frames = {band_plan.band.output: plan.frames(band_plan) for band_plan in plan.band_plans}
+    masks, masked = mask.split([rows for rows, _ in plan.output_shapes], 1), []
+    for i, (points, window) in enumerate(zip(outputs, plan.pooling_windows, strict=True)):
+        masked.append(apply_mask(points, masks[i][..., frames[i]], window))
+    return synthesise(plan.unpooled, extension, filters, masked)
 
 
 def _unfused_power(
@@ -65,8 +99,6 @@ class _FusedPower(torch.autograd.Function):
             vjp = torch.func.vjp(lambda f, x: _unfused_power(plan, extension, f, x), filters, x)[1]
             grad_filters, grad_x = vjp(grads[0])
             return None, None, grad_x, *grad_filters
-        for_x, for_filters = ctx.needs_input_grad[2], any(ctx.needs_input_grad[3:])
-        grad_x, grad_filters = plan.power_backward(
-            grads[0], extension, filters, x, for_x=for_x, for_filters=for_filters
-        )
+        wanted = Wanted(x=ctx.needs_input_grad[2], filters=any(ctx.needs_input_grad[3:]))
+        grad_x, grad_filters, _ = plan.power_backward(grads[0], extension, filters, x, wanted)
         return None, None, grad_x, *(grad_filters or [None] * len(filters))

@@ -18,13 +18,10 @@ def fast_length(minimum: int, multiplier: int = 1) -> int:
     return unit * int(next_fast_len(max(ceil_div(minimum, unit), 1), real=True))
 
 
-def round_up_coarsely(minimum: int) -> int:
-    """Return the next number of the form 2^k or 3 * 2^k, of which an octave has two."""
-    power = 1 << (minimum - 1).bit_length()
-    return 3 * power // 4 if 3 * power >= 4 * minimum else power
+def round_up(minimum: int, steps_per_octave: int) -> int:
+    """Round up to one of `steps_per_octave` evenly spaced numbers in each octave.
 
-
-def round_up_finely(minimum: int) -> int:
-    """Return the next number with at most four significant bits, of which an octave has eight."""
-    step = 1 << max(minimum.bit_length() - 4, 0)
+    That count must be a power of two. With 2, the results are 1, 2, 3, 4, 6, 8, 12 and so on.
+    """
+    step = 1 << max(minimum.bit_length() - steps_per_octave.bit_length(), 0)
     return ceil_div(minimum, step) * step

@@ -32,6 +32,7 @@ class PlanningContext(NamedTuple):
     hop: int
     learned: bool
     mirrored: bool
+    ends_may_wrap: bool
     costs: CostModel
 
     def points_per_column(self, band: Band) -> int:
@@ -138,6 +139,8 @@ def candidates(
         yield from _linear_convolution(points, overlap)
         yield from _reuse_spectra(points, overlap, shared_spectra)
         yield from _overlap_save(points, overlap)
+        if context.ends_may_wrap:
+            yield from _wrapped_block(points, shared_spectra)
 
 
 def _circular_convolution(points: _Points, period: int) -> Iterator[BandPlan]:
@@ -201,6 +204,18 @@ def _reuse_spectra(
             yield points.plan(blocks)
 
 
+def _wrapped_block(
+    points: _Points, shared_spectra: frozenset[OverlapSaveBlocks]
+) -> Iterator[BandPlan]:
+    """Convolve circularly on one block that holds just the points' times, or on a shared one."""
+    start = math.floor(points.first)
+    yield points.plan(OverlapSaveBlocks.single(start, points.fast_block_size(points.span)))
+    for blocks in sorted(shared_spectra):
+        covers = blocks.start <= start and start + points.span <= blocks.start + blocks.size
+        if covers and blocks.n_blocks == 1 and blocks.size % points.samples == 0:
+            yield points.plan(blocks)
+
+
 def _overlap_save(points: _Points, overlap: _Overlap) -> Iterator[BandPlan]:
     """Cut the signal into overlapping blocks, whose FFTs are small enough to stay in the cache."""
     costs = points.context.costs
@@ -211,7 +226,10 @@ def _overlap_save(points: _Points, overlap: _Overlap) -> Iterator[BandPlan]:
     power_of_two = 1 << (max(4 * shared, 1) - 1).bit_length()
     smallest = costs.fast_multiple(power_of_two, overlap.unit_samples, overlap.unit_points)
     preferred = (max(n // overlap.unit_points, 1) for n in _POINTS_PER_BLOCK)
-    for units in sorted({max(smallest, 1 << (n.bit_length() - 1)) for n in preferred}):
+    powers = {1 << (n.bit_length() - 1) for n in preferred}
+    # A frame's overlap is a large part of a short block, so pooling tries the sizes between too.
+    between = {3 * n // 2 for n in powers if n >= 16 and points.context.pooled}
+    for units in sorted({max(smallest, n) for n in powers | between}):
         size, step = units * overlap.unit_samples, (units - shared) * overlap.unit_samples
         blocks = overlap.blocks(overlap.start, size, step)
         if blocks.n_blocks > 1:

@@ -22,7 +22,7 @@ from .._bank.support import continuous_support
 from .._cache import Cache
 from .._engine.extension import Extension, Run
 from .._engine.planner import MAX_SINGLE_FFT_LENGTH
-from .._engine.sizes import ceil_div, fast_length, round_up_finely
+from .._engine.sizes import ceil_div, fast_length, round_up
 from .._time.axis import TimeAxis
 
 # A filter that is cut at Nyquist rings for ever, so strictly it needs the signal's own period. But
@@ -60,7 +60,7 @@ class LengthBuckets:
             return None
         if not (self._bank.causal or self._accurate.get(quantized, self._margins_suffice)):
             return None
-        return self._hop * round_up_finely(ceil_div(length, self._hop))
+        return self._hop * round_up(ceil_div(length, self._hop), 8)
 
     def extension(self, length: int, bucket: int) -> Extension:
         """Place a signal in the bucket's period. The samples before it are at the period's end."""

@@ -63,12 +63,24 @@ class PlanCache:
     def key(
         self, like: Tensor, length: int, parameters: Sequence[Tensor], *, padded_batch: bool = False
     ) -> PlanKey:
-        """Return the key for signals of this length.
+        """Return the key for signals of this length, which may be that of their bucket.
 
         Args:
             like: The signals (batch, T) or their coefficients (batch, rows, columns).
             padded_batch: Whether the signals have lengths of their own, up to `length`.
         """
+        key = self.exact_key(like, length, parameters)
+        allowed = self.axis.allows_buckets and not key.target.traced
+        if allowed and (padded_batch or length != self.signal_length):
+            bucket = self.buckets.bucket_for(
+                length, key.target.dtype, key.quantized, padded_batch=padded_batch
+            )
+            if bucket is not None:
+                return key._replace(length=bucket, bucketed=True)
+        return key
+
+    def exact_key(self, like: Tensor, length: int, parameters: Sequence[Tensor]) -> PlanKey:
+        """Like `key`, but never for a bucket."""
         dtype, device = _checks.real_dtype(like), like.device
         if is_tracing():
             target = ExecutionTarget(dtype, device, _TYPICAL_BATCH_SIZE, traced=True)
@@ -77,12 +89,7 @@ class PlanCache:
         if length != self.signal_length and device.type == "cpu":
             batch_size = 1 if len(like) < 3 else _TYPICAL_BATCH_SIZE if len(like) < 24 else 64
         target = ExecutionTarget(dtype, device, batch_size, native=kernel_can_read(like))
-        quantized = self.bank.quantize(parameters)
-        if self.axis.allows_buckets and (padded_batch or length != self.signal_length):
-            bucket = self.buckets.bucket_for(length, dtype, quantized, padded_batch=padded_batch)
-            if bucket is not None:
-                return PlanKey(bucket, target, quantized, bucketed=True)
-        return PlanKey(length, target, quantized)
+        return PlanKey(length, target, self.bank.quantize(parameters))
 
     def buffer_key(self, dtype: torch.dtype, device: torch.device) -> PlanKey:
         """Return the key of the filters that a layer with a `signal_length` keeps as buffers."""
@@ -132,8 +139,9 @@ class PlanCache:
         bands: tuple[Band, ...],
         *,
         as_buffers: bool = False,
+        ends_may_wrap: bool = False,
     ) -> PlannedFilters:
-        """Plan these bands, and prepare their filters."""
+        """Plan these bands, and prepare their filters. `PlanSpec` explains `ends_may_wrap`."""
         bank, sampling = self.bank, self.axis.sampling
         spec = PlanSpec(
             extension.period,
@@ -145,6 +153,7 @@ class PlanCache:
             hop=sampling.hop,
             learned=bool(bank.learn),
             mirrored=extension.mirrored and bank.design.properties.zero_phase and not bank.causal,
+            ends_may_wrap=ends_may_wrap,
         )
         if bank.learn:
             return self._learned_by_spec.get(spec, self._build_learned, target.device)

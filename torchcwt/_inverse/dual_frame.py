@@ -10,7 +10,7 @@ from collections.abc import Hashable, Sequence
 import torch
 from torch import Tensor
 
-from .._bank.bank import FilterBank
+from .._bank.bank import FilterBank, device_with_float64
 from .._bank.design import FrequencyBins, RowParameters
 from .._bank.packed_bins import BinRange, PackedBins
 from .._cache import Cache
@@ -18,6 +18,11 @@ from .._cyclic import reverse, wrap
 from .._engine.band_plan import TILE_SIZE, bins_of
 from .._engine.plan_spec import Band, ExecutionTarget
 from .._forward.bands import band_bins
+from .._forward.plan_cache import PlanKey
+
+# Above this condition number, dividing by the frame function would visibly amplify the rounding
+# errors of float32.
+_MAX_FLOAT32_CONDITION = 8
 
 
 class FrameFunction:
@@ -93,6 +98,24 @@ class DualFrame:
     def _compute(self, frame: FrameFunction, rows: RowParameters) -> tuple[Tensor, Tensor]:
         dtype, device = self._target.dtype, self._target.device
         return rows.weight.to(dtype).to(device), frame(rows).reciprocal().to(dtype).to(device)
+
+
+def condition_number(bank: FilterBank, key: PlanKey, rows: RowParameters) -> float:
+    """Return the frame function's maximum over its minimum, for the current rows.
+
+    If their values cannot be read, it is that of the initial rows.
+    """
+    if bank.learn and key.quantized.known and rows.centre.is_cpu:
+        return bank.condition(rows)[0]
+    return bank.initial_condition[0]
+
+
+def with_enough_precision(key: PlanKey, condition: float) -> PlanKey:
+    """Return the key of a plan, in float64 if the frame is ill-conditioned."""
+    if condition <= _MAX_FLOAT32_CONDITION:
+        return key
+    device = device_with_float64(key.target.device)
+    return key._replace(target=key.target._replace(dtype=torch.float64, device=device))
 
 
 def _part_weights(bins: FrequencyBins, band: Band) -> Tensor:

@@ -1,5 +1,6 @@
 """The inverse of a batch of coefficients: choosing its method and precision, and its caches."""
 
+import math
 from collections.abc import Hashable, Sequence
 
 import torch
@@ -13,13 +14,10 @@ from .._cache import Cache
 from .._engine.plan_spec import ExecutionTarget
 from .._forward.plan_cache import PlanCache, PlanKey
 from .._modes import assert_traced_length, default_device, in_func_transform
-from .dual_frame import DualFrame, FrameFunction
+from .dual_frame import DualFrame, FrameFunction, condition_number, with_enough_precision
 from .edge_correction import EdgeCorrection
 from .synthesis import DualFrameSynthesis, IterativeSynthesis, Synthesis
 
-# Above this condition number, dividing by the frame function would visibly amplify the rounding
-# errors of float32.
-_MAX_FLOAT32_CONDITION = 8
 # A shorter signal has a spectrum so smooth that the rounding errors of the kernel's FFT all add up.
 _MIN_FLOAT32_LENGTH = 64
 
@@ -110,17 +108,10 @@ class InverseTransform:
 
     def _with_enough_precision(self, key: PlanKey, rows: RowParameters) -> PlanKey:
         """Return the forward transform's key, in float64 where float32 would lose digits."""
-        if not self._bank.learn:
-            condition = self._bank.initial_condition[0]
-        elif key.quantized.known and rows.centre.is_cpu:
-            condition = self._bank.condition(rows)[0]
-        else:  # On a device, reading the condition number would mean waiting a second time.
-            condition = 1
         too_short = key.length < _MIN_FLOAT32_LENGTH and key.target.native
-        if condition > _MAX_FLOAT32_CONDITION or self._ill_conditioned or too_short:
-            device = device_with_float64(key.target.device)
-            return key._replace(target=key.target._replace(dtype=torch.float64, device=device))
-        return key
+        if self._ill_conditioned or too_short:
+            return with_enough_precision(key, math.inf)
+        return with_enough_precision(key, condition_number(self._bank, key, rows))
 
     def _edge_correction(self, key: PlanKey) -> EdgeCorrection:
         return self._edge_corrections.get(

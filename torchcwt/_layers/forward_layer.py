@@ -1,5 +1,6 @@
 """The base class of the layers that transform a signal."""
 
+import math
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, ClassVar, Self
 
@@ -8,7 +9,7 @@ from torch import Tensor
 
 from .. import _checks
 from .._bank import measurements
-from .._bank.bank import CPU, FilterBank
+from .._bank.bank import CPU, MAX_CONDITION, FilterBank
 from .._bank.design import RowParameters
 from .._bank.wavelet_properties import WaveletProperties, properties_of
 from .._modes import default_device, outside_torch_modes
@@ -329,6 +330,24 @@ def output_precision(output: Tensor, x: Tensor) -> Tensor:
 def operator_of(layer: ForwardLayer) -> tuple[WaveletOperator, Sequence[Tensor]]:
     """Return a layer's operator and its state. The rest of the package gets them only here."""
     return layer._operator, layer._state()  # noqa: SLF001
+
+
+def check_signals(layer: ForwardLayer, x: Tensor) -> Tensor:
+    """Check signals (..., T) as a layer does, and return them in the precision of its work."""
+    return layer._check_signal(x)  # noqa: SLF001
+
+
+def check_condition(layer: ForwardLayer) -> None:
+    """Refuse a fixed layer that cannot be inverted. Learned rows fill their own holes."""
+    bank = operator_of(layer)[0].bank
+    condition, weakest_omega = (1.0, 0.0) if bank.learn else bank.initial_condition
+    if not condition <= MAX_CONDITION:
+        frequency = weakest_omega * layer.sample_rate / (2 * math.pi)
+        raise ValueError(
+            f"the rows of {layer!r} leave a hole near frequency {frequency:.4g}, where their "
+            f"summed power is {1 / condition:.1e} of its maximum; add rows there (a larger "
+            "n_scales or voices_per_octave) or use a wavelet with a wider band"
+        )
 
 
 def _rescale(given: Sequence[float], current: Tensor, initial: Tensor) -> Tensor:

@@ -1,6 +1,5 @@
 """The inverse transform."""
 
-import math
 from collections.abc import Sequence
 from typing import Any, Literal
 
@@ -12,12 +11,10 @@ from .._operator.streams import Stream
 from .._operator.windowing import InverseWindowing, Windowing
 from . import input_warnings
 from .cwt import CWT
-from .forward_layer import operator_of
+from .forward_layer import check_condition, operator_of
 from .layer import Layer
 from .lengths import Lengths
 from .multirate import MultirateCWT
-
-_MAX_CONDITION = 1e4  # Above this condition number, the rows leave a hole in the spectrum.
 
 
 class ICWT(Layer):
@@ -43,18 +40,20 @@ class ICWT(Layer):
         super().__init__()
         if not isinstance(transform, CWT | MultirateCWT):
             raise TypeError(
-                f"transform={transform!r} cannot be inverted; pass a CWT or a MultirateCWT"
+                f"transform={transform!r} cannot be inverted; pass a CWT or a MultirateCWT, or use "
+                "ApplyMask to mask a signal with a Scalogram's frames"
             )
         if isinstance(transform, CWT) and transform.hop_length > 1:
             raise ValueError(
                 f"hop_length={transform.hop_length} drops columns that the inverse needs; use "
-                "hop_length=1, or MultirateCWT for fewer coefficients that still invert"
+                "hop_length=1, ApplyMask to mask a signal at this hop, or MultirateCWT for fewer "
+                "coefficients that still invert"
             )
         self.transform = transform
         self.method = _checks.choice("method", method, ("exact", "quadrature"))
         operator, state = operator_of(transform)
-        if self.method == "exact" and not operator.bank.learn:
-            self._check_condition(*operator.bank.initial_condition)
+        if self.method == "exact":
+            check_condition(transform)
         if transform.signal_length is not None and not operator.bank.learn:
             operator.inverse.precompute(state[0], transform.signal_length)
 
@@ -137,15 +136,6 @@ class ICWT(Layer):
             return operator.invert([batch[..., : n_columns(length)]], length, state, exact)
 
         return lengths.map_by_length(invert, [c], padded_length)
-
-    def _check_condition(self, condition: float, weakest_omega: float) -> None:
-        if not condition <= _MAX_CONDITION:
-            frequency = weakest_omega * self.transform.sample_rate / (2 * math.pi)
-            raise ValueError(
-                f"the rows of {self.transform!r} leave a hole near frequency {frequency:.4g}, "
-                f"where their summed power is {1 / condition:.1e} of its maximum; add rows there "
-                "(a larger n_scales or voices_per_octave) or use a wavelet with a wider band"
-            )
 
     def _check_rows(self, name: str, c: Any, n_rows: int | None = None) -> Tensor:
         """Check coefficients (..., n_rows, columns), and return them in floating point."""

@@ -38,6 +38,11 @@ class Lengths:
                     f"lengths has {length}; pass lengths from 1 to {padded_length} samples"
                 )
 
+    def broadcast_to(self, shape: Sequence[int]) -> "Lengths":
+        """Return the lengths of the signals once their leading axes are expanded to `shape`."""
+        lengths = torch.tensor(self.per_signal, dtype=torch.int64, device="cpu").view(self._shape)
+        return Lengths(lengths.expand(shape), shape, max(self.per_signal, default=1))
+
     def column_counts(self, n_columns: Callable[[int], int], device: torch.device) -> Tensor:
         """Return `n_columns(length)` for each signal, as a tensor of the signals' leading shape."""
         return torch.tensor([*map(n_columns, self.per_signal)], device=device).view(self._shape)

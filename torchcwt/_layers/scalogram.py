@@ -226,6 +226,11 @@ class Scalogram(SingleRateLayer):
         return PooledSampling(bank, hop)
 
 
+def fixed_frames(layer: Scalogram) -> int | None:
+    """Return the option `n_frames`, even if a subclass uses that attribute for something else."""
+    return layer._n_frames  # noqa: SLF001
+
+
 def pooled_power(layer: Scalogram, x: Tensor) -> Tensor:
     """Return (..., rows, frames) before `power` and `log`, differentiable in `x` alone."""
     return layer._power(x, detach_parameters=True)  # noqa: SLF001

@@ -1,7 +1,7 @@
 """Converting between a user's tensors and the one batch of real signals that the engine takes."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -69,6 +69,28 @@ class BatchLayout:
         if self.negative_scales:  # A real signal has one part, with the same power on both sides.
             return torch.stack([parts[0], parts[-1]], -3)
         return parts[0] + parts[1] if self.complex else parts[0]
+
+    def stack_masked(self, x: Tensor, mask: Tensor) -> tuple[Tensor, Tensor]:
+        """Turn signals and their mask into real signals (batch, T) and masks (batch, rows, frames).
+
+        With `negative_scales`, even a real signal has a complex result, and each part of the signal
+        adds to both parts of that. So each part is masked twice.
+        """
+        signals = self.stack_signals(x)
+        if not self.negative_scales:
+            return signals, self._flatten(torch.stack([mask, mask]) if self.complex else mask, 2)
+        positive, mirrored = mask[..., 0, :, :], mask[..., 1, :, :].conj()
+        to_real, to_imaginary = (positive + mirrored) / 2 + 0j, (mirrored - positive) * 0.5j
+        one_sided = replace(self, negative_scales=False)
+        masks = [one_sided.stack_masked(x, part)[1] for part in (to_real, to_imaginary)]
+        return torch.cat([signals, signals]), torch.cat(masks)
+
+    def unstack_masked(self, y: Tensor) -> Tensor:
+        """Turn the results (batch, T) for `stack_masked` into signals (*shape, T)."""
+        if not self.negative_scales:
+            return self.unstack_signals(y)
+        real, imaginary = map(self.unstack_signals, y.chunk(2))
+        return real + 1j * imaginary
 
     def _flatten(self, x: Tensor, kept_axes: int) -> Tensor:
         """Merge all but the last `kept_axes` axes into one."""

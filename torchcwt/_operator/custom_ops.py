@@ -1,20 +1,23 @@
-"""The transform and its inverse as `torch.library` operators, which `torch.compile` keeps whole.
+"""The transform, its inverse and masking as `torch.library` operators, for `torch.compile`.
 
 Inductor generates no code for complex numbers, so tracing into the transform would only slow it
 down, and would tie the graph to one length. An exported program must run without this package, so
 it gets the ordinary operations instead.
 
-Signals are real (batch, T), and outputs are (batch, rows, columns). `ForwardTransform` and
-`InverseTransform` describe the other arguments.
+Signals are real (batch, T), and outputs and masks are (batch, rows, columns). `ForwardTransform`
+and `InverseTransform` describe the other arguments.
 """
 
 import weakref
 from collections.abc import Callable, Sequence
+from itertools import compress
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from .._engine.abstract_plan import Wanted
+from .._masking import masked_inverse
 from .._modes import exporting, ordinary_dispatch
 from .explicit_gradients import ExplicitGradients
 
@@ -45,6 +48,12 @@ def invert(
     return function(list(outputs), list(state), key, length, exact)
 
 
+def apply_mask(key: str, x: Tensor, mask: Tensor, state: Sequence[Tensor]) -> Tensor:
+    """Call `masked_inverse.apply` from code that Dynamo traces."""
+    function = _apply_mask_for_export if _is_exporting() else _apply_mask
+    return function(x, mask, list(state), key)
+
+
 def _find(key: str) -> ExplicitGradients:
     return next(iter(_BY_KEY[key]))
 
@@ -58,7 +67,7 @@ def _is_exporting() -> bool:
     """Return whether Dynamo works for `torch.export`. Dynamo runs this instead of tracing it."""
     from torch._dynamo.symbolic_convert import InstructionTranslator
 
-    torch.compiler.allow_in_graph([_analyse_for_export, _invert_for_export])
+    torch.compiler.allow_in_graph([_analyse_for_export, _invert_for_export, _apply_mask_for_export])
     return bool(InstructionTranslator.current_tx().export)
 
 
@@ -79,6 +88,11 @@ def _invert_for_export(
 ) -> Tensor:
     with exporting():
         return _find(key).inverse(outputs, length, state, exact)
+
+
+def _apply_mask_for_export(x: Tensor, mask: Tensor, state: list[Tensor], key: str) -> Tensor:
+    with exporting():
+        return masked_inverse.apply(_find(key).mask_plans, x, mask, state)
 
 
 def _custom_op(signature: str) -> Callable[[Callable[..., Any]], torch.library.CustomOpDef]:
@@ -144,6 +158,24 @@ def _invert_adjoint(
     with ordinary_dispatch(), torch.no_grad():
         found = _find(key).inverse_gradients(grad, outputs, x, state, exact)
         return [t.contiguous() for t in found]
+
+
+@_custom_op("apply_mask(Tensor x, Tensor mask, Tensor[] state, str key) -> Tensor")
+def _apply_mask(x: Tensor, mask: Tensor, state: list[Tensor], key: str) -> Tensor:
+    with ordinary_dispatch(), torch.no_grad():
+        return masked_inverse.apply(_find(key).mask_plans, x, mask, state).contiguous()
+
+
+@_custom_op(
+    "apply_mask_adjoint(Tensor grad, Tensor x, Tensor mask, Tensor[] state, str key, bool[] wanted)"
+    " -> Tensor[]"
+)
+def _apply_mask_adjoint(
+    grad: Tensor, x: Tensor, mask: Tensor, state: list[Tensor], key: str, wanted: list[bool]
+) -> list[Tensor]:
+    with ordinary_dispatch(), torch.no_grad():
+        found = _find(key).mask_gradients(grad, x, mask, state, Wanted(*wanted))
+        return [t.resolve_conj().contiguous() for t in found]
 
 
 def _dummy_signals(output: Tensor, length: int) -> Tensor:
@@ -215,6 +247,24 @@ def _(
     return [*_empty_outputs(key, grad, columns), *_empty_parameter_grads(key, state)]
 
 
+@_apply_mask.register_fake
+def _(x: Tensor, mask: Tensor, state: list[Tensor], key: str) -> Tensor:
+    return x.new_empty(x.shape)
+
+
+@_apply_mask_adjoint.register_fake
+def _(
+    grad: Tensor, x: Tensor, mask: Tensor, state: list[Tensor], key: str, wanted: list[bool]
+) -> list[Tensor]:
+    return [t.new_empty(t.shape) for t in compress([x, mask, *state], _per_input(wanted, state))]
+
+
+def _per_input(wanted: Sequence[bool], state: Sequence[Tensor]) -> list[bool]:
+    """Spell out the fields of `Wanted` for the signals, the mask and each tensor of `state`."""
+    flags = Wanted(*wanted)
+    return [flags.x, flags.mask, *[flags.filters] * len(state)]
+
+
 def _save_analyse(ctx: Any, inputs: tuple[Any, ...], output: Any) -> None:
     x, state, ctx.key, ctx.complex_pairs, _ = inputs
     ctx.length, transforms = x.shape[-1], _find(ctx.key)
@@ -241,5 +291,20 @@ def _invert_backward(ctx: Any, grad: Tensor) -> tuple[Any, ...]:
     return grads[:n_outputs], grads[n_outputs:] or [None] * len(state), None, None, None
 
 
+def _save_apply_mask(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
+    x, mask, state, ctx.key = inputs
+    training = _find(ctx.key).learned and any(t.requires_grad for t in state)
+    ctx.wanted = [*Wanted(x=x.requires_grad, mask=mask.requires_grad, filters=training)]
+    ctx.save_for_backward(x, mask, *state)
+
+
+def _apply_mask_backward(ctx: Any, grad: Tensor) -> tuple[Any, ...]:
+    x, mask, *state = ctx.saved_tensors
+    found = iter(_apply_mask_adjoint(grad, x, mask, state, ctx.key, ctx.wanted))
+    grads = [next(found) if wanted else None for wanted in _per_input(ctx.wanted, state)]
+    return grads[0], grads[1], grads[2:], None
+
+
+_apply_mask.register_autograd(_apply_mask_backward, setup_context=_save_apply_mask)
 _analyse.register_autograd(_analyse_backward, setup_context=_save_analyse)
 _invert.register_autograd(_invert_backward, setup_context=_save_invert)

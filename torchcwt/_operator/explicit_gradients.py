@@ -11,8 +11,11 @@ import torch
 from torch import Tensor
 
 from .._cyclic import pad_or_crop
+from .._engine.abstract_plan import Wanted
 from .._forward.forward_transform import ForwardTransform, PreparedCall
 from .._inverse.inverse_transform import InverseTransform
+from .._masking import masked_inverse
+from .._masking.mask_plans import MaskPlans
 
 
 class _RecordedCall(NamedTuple):
@@ -24,13 +27,16 @@ class _RecordedCall(NamedTuple):
 
 
 class ExplicitGradients:
-    """A forward transform and its inverse, with methods for their gradients.
+    """A forward transform, its inverse and its masking, with methods for their gradients.
 
     `ForwardTransform` describes the arguments `x`, `state` and `complex_pairs`.
     """
 
-    def __init__(self, forward: ForwardTransform, inverse: InverseTransform) -> None:
+    def __init__(
+        self, forward: ForwardTransform, inverse: InverseTransform, mask_plans: MaskPlans
+    ) -> None:
         self.forward, self.inverse, self.plans = forward, inverse, forward.plans
+        self.mask_plans = mask_plans
         self.learned = bool(self.plans.bank.learn)
         self._last_recorded: _RecordedCall | None = None
 
@@ -61,9 +67,8 @@ class ExplicitGradients:
         else:
             if plan.spec.pooled:
                 grad = pad_or_crop(grads[0], plan.pooled_shape[1])
-                found = plan.power_backward(
-                    grad, extension, filters, x, for_x=True, for_filters=self.learned
-                )
+                wanted = Wanted(x=True, filters=self.learned)
+                found = plan.power_backward(grad, extension, filters, x, wanted)
             else:
                 found = plan.analyse_backward(
                     grads, extension, filters, x if self.learned else None
@@ -111,6 +116,22 @@ class ExplicitGradients:
             product = synthesis.normal_product(grad_y, synthesis.cast(x))
         results = [*synthesis.weighted, product]
         return [*grad_outputs, *_vjp(results, [*grad_weighted, -torch.ones_like(product)], state)]
+
+    def mask_gradients(
+        self, grad: Tensor, x: Tensor, mask: Tensor, state: Sequence[Tensor], wanted: Wanted
+    ) -> list[Tensor]:
+        """Return those that are wanted of the masking's gradients for `x`, the mask and `state`.
+
+        `masked_inverse` gives the shapes.
+        """
+        if wanted.filters:
+            state = [parameter.detach().requires_grad_() for parameter in state]
+        with torch.set_grad_enabled(wanted.filters):
+            call = self.mask_plans.prepare(x, state)
+        *found, grad_learned = masked_inverse.gradients(call, grad, x, mask, wanted)
+        if wanted.filters:
+            found += _vjp(masked_inverse.learned_tensors(call), grad_learned, state)
+        return [tensor for tensor in found if tensor is not None]
 
     def _record(
         self, x: Tensor, state: Sequence[Tensor], earlier: _RecordedCall | None

@@ -15,6 +15,8 @@ from .._forward.filters import FixedFilters
 from .._forward.forward_transform import ForwardTransform
 from .._forward.plan_cache import PlanCache
 from .._inverse.inverse_transform import InverseTransform
+from .._masking import masked_inverse
+from .._masking.mask_plans import MaskPlans
 from .._time.axis import TimeAxis, WindowAxis
 from .._time.boundaries import Periodic, name_of
 from .._wavelets.names import BUILT_IN
@@ -54,8 +56,9 @@ class WaveletOperator:
         self.output_rows = tuple(map(len, axis.sampling.rows_by_tensor(self.rows)))
         self.plans = PlanCache(bank, axis, self.rows, signal_length)
         self.forward, self.inverse = ForwardTransform(self.plans), InverseTransform(self.plans)
+        self.mask_plans = MaskPlans(self.plans)
         self._key = self._fingerprint()
-        self._for_compiler = ExplicitGradients(self.forward, self.inverse)
+        self._for_compiler = ExplicitGradients(self.forward, self.inverse, self.mask_plans)
         custom_ops.register(self._key, self._for_compiler)
 
     def transform(self, x: Tensor, state: Sequence[Tensor]) -> list[Tensor]:
@@ -101,6 +104,19 @@ class WaveletOperator:
         else:
             x = self.inverse(stacked, length, state, exact)
         return layout.unstack_signals(x[:, :length])
+
+    def apply_mask(self, x: Tensor, mask: Tensor, state: Sequence[Tensor]) -> Tensor:
+        """Mask the transform of signals (..., T), and return its inverse (..., T).
+
+        The mask has the shape of the transform's output, and the precision of the signals.
+        """
+        layout = self._layout(x)
+        signals, masks = layout.stack_masked(x, mask)
+        if torch.compiler.is_dynamo_compiling():
+            y = custom_ops.apply_mask(self._key, signals, masks, state)
+        else:
+            y = masked_inverse.apply(self.mask_plans, signals, masks, state)
+        return layout.unstack_masked(y)
 
     def buffers(self, like: Tensor) -> dict[str, Tensor]:
         """Return the fixed filters for `signal_length` by their kind of row, if there are any.

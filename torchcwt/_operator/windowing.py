@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from .._engine.extension import Extension
-from .._engine.sizes import fast_length, round_up_coarsely
+from .._engine.sizes import fast_length, round_up
 from .._time.boundaries import name_of, padded_boundaries
 from .operator import WaveletOperator
 
@@ -99,7 +99,7 @@ class ForwardWindowing(Windowing):
         skipped = wanted.start % axis.spacing.denominator
         n_columns = skipped + len(wanted)
         # The window's size is rounded up, so that chunks of all sizes share a few plans.
-        size = axis.window_length(round_up_coarsely(max(n_columns, math.ceil(64 / axis.spacing))))
+        size = axis.window_length(round_up(max(n_columns, math.ceil(64 / axis.spacing)), 2))
         start = self.first_input_needed(wanted.start) - (received - n_recent)
         before, after = max(-start, 0), max(start + size - n_recent, 0)
         window = axis.boundary.extension(n_recent, before, after).read(recent, start, size)
@@ -151,7 +151,7 @@ class InverseWindowing(Windowing):
             start = max(start, 0)
             operator, size = self._operator, (received - start) // oversample
         else:
-            needed = self._lookback + round_up_coarsely(max(len(wanted), 256)) + self.latency
+            needed = self._lookback + round_up(max(len(wanted), 256), 2) + self.latency
             operator, size = self._periodic, fast_length(needed)
         offset = start - (received - n_recent)
         among_zeros = Extension.zero_padded(n_recent, n_recent + abs(offset) + size * oversample)

@@ -16,8 +16,8 @@ from .._bank.bank import FilterBank
 from .._bank.learning import FIXED_ROWS, QuantizedParameters
 from .._bank.support import Support, sampled_support
 from .._cache import Cache
-from .._engine.plan_spec import TimeGrid
-from .._engine.sizes import ceil_div, fast_length, round_up_coarsely
+from .._engine.plan_spec import ExecutionTarget, TimeGrid
+from .._engine.sizes import ceil_div, fast_length, round_up
 from .boundaries import Boundary
 
 # A multirate filter is set to zero where it falls below this fraction of its peak. The inverse uses
@@ -141,6 +141,14 @@ class PooledSampling(Sampling):
         return [_round_rate(math.ceil(n), self.hop, self._bank.causal) for n in needed]
 
 
+def rates_per_octave(target: ExecutionTarget) -> int:
+    """Return how many sampling rates an octave should have.
+
+    More rates waste fewer points, but need more bands, which only the kernel runs at little cost.
+    """
+    return 4 if target.native else 2
+
+
 @cache
 def _round_rate(minimum: int, hop: int, on_samples: bool) -> int:
     """Round a number of points per hop up to 8, 12, 16, 24 and so on, but to at most `hop`.
@@ -151,5 +159,5 @@ def _round_rate(minimum: int, hop: int, on_samples: bool) -> int:
     minimum = max(minimum, 8)
     if on_samples:
         return hop // next(step for step in range(max(hop // minimum, 1), 0, -1) if hop % step == 0)
-    rate = round_up_coarsely(minimum)
+    rate = round_up(minimum, 2)
     return hop if rate > 0.75 * hop else rate

@@ -1,17 +1,20 @@
 """A plan that runs in the C++ kernel, from the signal to the output in one call."""
 
+import math
 from collections.abc import Sequence
+from fractions import Fraction
+from functools import cached_property
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from .. import memory
-from ..abstract_plan import Gradients, Plan, hann_window
-from ..band_plan import TILE_SIZE, BandPlan
+from ..abstract_plan import Gradients, Plan, Wanted, hann_window
+from ..band_plan import TILE_SIZE, BandPlan, OverlapSaveBlocks
 from ..extension import Extension
 from ..interpolation import TAPS, kaiser_window
-from ..plan_spec import PlanSpec
+from ..plan_spec import Band, PlanSpec, TimeGrid
 from ..planner import plan_bands
 from ..twiddles import filter_twiddle
 from .costs import NativeCosts
@@ -26,7 +29,9 @@ class _BandOptions(NamedTuple):
     blocks_index: int
     output: int
     first_row: int
+    first_column: int
     n_rows: int
+    total_columns: int
     real: bool
     first_bin: int
     n_bins: int
@@ -60,11 +65,14 @@ class NativePlan(Plan):
         for plan in self.band_plans:
             output = 0 if spec.pooled else plan.band.output
             fir_step, fir_taps = self._fir(plan)
+            columns = self.frames(plan) if spec.pooled else slice(0, plan.band.times.size)
             options = _BandOptions(
                 distinct_blocks.index(plan.blocks),
                 output,
                 next_row[output],
+                columns.start,
                 plan.band.n_rows,
+                columns.stop - columns.start,
                 plan.band.real,
                 plan.first_bin - plan.first_bin % TILE_SIZE,
                 plan.stored_bins,
@@ -76,7 +84,7 @@ class NativePlan(Plan):
             )
             bands.append((options, fir_taps))
             next_row[output] += plan.band.n_rows
-        flags = dtype == torch.float64, spec.pooled, spec.complex_output
+        flags = dtype == torch.float64, spec.pooled
         self._handle = build.module.plan(*flags, distinct_blocks, self._result_shapes, tuple(bands))
 
     def with_band_plans(self, spec: PlanSpec, band_plans: Sequence[BandPlan]) -> Plan:
@@ -98,28 +106,48 @@ class NativePlan(Plan):
         filters: Sequence[Tensor] | None,
         x: Tensor | None,
     ) -> Gradients:
-        grads = self._zero_gradients(
-            outputs[0], extension.length, for_x=filters is not None, for_filters=x is not None
-        )
+        wanted = Wanted(x=filters is not None, filters=x is not None)
+        grads = self._zero_gradients(outputs[0], extension.length, wanted)
         self._run(extension, x, filters or (), outputs, grads)
         return grads
 
     def power(self, x: Tensor, extension: Extension, filters: Sequence[Tensor]) -> Tensor:
         return self.analyse(x, extension, filters)[0]  # The kernel's plan knows that it pools.
 
-    def power_backward(
+    def masked_backward(
         self,
-        grad: Tensor,
+        mask: Tensor,
+        source: Tensor,
         extension: Extension,
         filters: Sequence[Tensor],
-        x: Tensor,
-        *,
-        for_x: bool,
-        for_filters: bool,
+        x: Tensor | None,
+        wanted: Wanted,
     ) -> Gradients:
-        grads = self._zero_gradients(grad, extension.length, for_x, for_filters)
-        self._run(extension, x, filters, [grad], grads)
+        grads = self._zero_gradients(mask, extension.length, wanted)
+        self._run(extension, x, filters, [mask], grads, source)
         return grads
+
+    def filter_period(self, y: Tensor, gains: Tensor) -> Tensor:
+        """Run the filter as a row, since `torch.fft` is slow on some processors."""
+        plan, period = self._one_row, self.spec.period
+        filters = gains.new_zeros(1, plan.band_plans[0].stored_bins, 2)
+        torch.mul(gains, 2 / period, out=filters[0, : len(gains), 0])
+        filters[0, :: period // 2 if period % 2 == 0 else period] /= 2  # DC and Nyquist count once.
+        (row,) = plan.analyse(
+            y, Extension.zero_padded(period, period), [torch.view_as_complex(filters)]
+        )
+        return row[:, 0]
+
+    @cached_property
+    def _one_row(self) -> "NativePlan":
+        """The plan for one real row that has all frequencies, at every sample of the period."""
+        period = self.spec.period
+        times = TimeGrid(Fraction(0), Fraction(1), period)
+        band = Band(0, 1, 0, 0.5, math.inf, math.inf, True, "", 0, times)
+        blocks, n_bins = OverlapSaveBlocks.single(0, period), period // 2 + 1
+        band_plan = BandPlan(band, blocks, 0, n_bins, period, period, period, 1, Fraction(0), False)
+        spec = self.spec._replace(bands=(band,), complex_output=False, pooled=False)
+        return NativePlan(spec, self._build, [band_plan])
 
     def _run(
         self,
@@ -128,17 +156,22 @@ class NativePlan(Plan):
         filters: Sequence[Tensor],
         outputs: Sequence[Tensor],
         grads: Gradients,
+        source: Tensor | None = None,
     ) -> None:
-        """Write `outputs` if `grads` is empty. Otherwise read them as gradients, and add to it."""
+        """Write `outputs` if `grads` is empty. Otherwise read them, and add to `grads`."""
+        readable_x = None if x is None else _readable(x)
         self._build.module.run(
             self._handle,
             torch.get_num_threads(),
             outputs[0].shape[0],
             extension,
-            None if x is None else x.resolve_neg().contiguous(),
-            tuple(map(Tensor.contiguous, filters)),
-            tuple(tensor.resolve_conj().resolve_neg().contiguous() for tensor in outputs),
+            readable_x,
+            None if source is None else readable_x if source is x else _readable(source),
             grads.x,
+            tuple(map(_readable, outputs)),
+            grads.mask,
+            outputs[0].is_complex(),
+            tuple(map(Tensor.contiguous, filters)),
             tuple(grads.filters),
         )
 
@@ -151,3 +184,8 @@ class NativePlan(Plan):
             window = kaiser_window(plan.upsampling, TAPS[self.spec.target.dtype])
             return plan.upsampling, torch.from_numpy(window)
         return 1, None
+
+
+def _readable(tensor: Tensor) -> Tensor:
+    """Return `tensor`, or a copy of it, whose values lie in memory as the kernel expects."""
+    return tensor.resolve_conj().resolve_neg().contiguous()

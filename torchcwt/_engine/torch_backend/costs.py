@@ -5,7 +5,7 @@ from functools import lru_cache
 
 from scipy.fft import next_fast_len
 
-from ..band_plan import BandPlan
+from ..band_plan import BandPlan, OverlapSaveBlocks
 from ..cost_model import CostModel
 from ..interpolation import TAPS
 from ..plan_spec import Band, ExecutionTarget
@@ -49,7 +49,10 @@ class TorchCosts(CostModel):
         points_per_column = 2 * (band.high - band.low) * float(band.times.spacing)
         return [n for n in (2, 4, 8, 16, 32, 64, 128) if n * points_per_column <= 1][-3:]
 
-    def nanoseconds(self, band_plan: BandPlan, batch_size: int, spectra_shared: bool) -> float:
+    def spectra_time(self, blocks: OverlapSaveBlocks, batch_size: int) -> float:
+        return batch_size * blocks.n_blocks * (0.6 * _fft_cost(blocks.size) + 0.7 * blocks.size)
+
+    def rows_time(self, band_plan: BandPlan, batch_size: int) -> float:
         band, blocks, n_bins = band_plan.band, band_plan.blocks, band_plan.n_bins
         if band_plan.ifft_size is None:
             size = fast_length(n_bins + band_plan.n_points)
@@ -63,8 +66,6 @@ class TorchCosts(CostModel):
             points_read = points_per_tile(band_plan.upsampling) + self.interpolation_taps - 1
             per_row += band.times.size * (0.1 + 0.035 * points_read)
         per_signal = band.n_rows * per_row
-        if not spectra_shared:
-            per_signal += blocks.n_blocks * (0.6 * _fft_cost(blocks.size) + 0.7 * blocks.size)
         # The last terms are the FFT library's set-up, and reading filters that outgrow the cache.
         return self.overhead + batch_size * per_signal + 4 * size + 0.3 * band.n_rows * n_bins
 

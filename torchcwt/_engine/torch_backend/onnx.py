@@ -15,10 +15,6 @@ from ..band_plan import OverlapSaveBlocks
 from .sampler import Sampler
 
 
-def is_exporting() -> bool:
-    return torch.compiler.is_compiling() and torch.onnx.is_in_onnx_export()
-
-
 def analyse(
     samplers: Sequence[Sampler], filters: Sequence[Tensor], x: Tensor, complex_output: bool
 ) -> list[Tensor]:

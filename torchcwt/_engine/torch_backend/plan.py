@@ -8,18 +8,17 @@ from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
 import torch
-import torch.nn.functional as F
 from torch import Tensor
 
-from ..._cyclic import add_wrapped, take
-from ..._modes import no_autocast
+from ..._cyclic import add_wrapped, pad_or_crop, take
+from ..._modes import in_onnx_export
 from .. import memory
-from ..abstract_plan import Gradients, Plan
+from ..abstract_plan import Gradients, Plan, Wanted
 from ..band_plan import BandPlan
 from ..extension import Extension
 from ..plan_spec import PlanSpec
 from ..planner import plan_bands
-from ..pooling import pool_points
+from ..pooling import apply_mask, pool_product
 from . import onnx
 from .costs import TorchCosts
 from .sampler import Sampler, twiddle
@@ -74,7 +73,7 @@ class TorchPlan(Plan):
     ) -> Gradients:
         by_band = self._split_by_band(outputs)
 
-        def grad_points(chunk: _Chunk, _: Tensor | None) -> Tensor:
+        def grad_points(chunk: _Chunk, _: Sequence[Tensor]) -> Tensor:
             plan, columns = self.band_plans[chunk.band], self._columns(by_band, chunk)
             columns = columns.real if plan.band.real else columns
             if len(chunk.blocks) == 1:
@@ -85,45 +84,44 @@ class TorchPlan(Plan):
                 target.copy_(source)
             return points
 
-        grads = self._zero_gradients(
-            outputs[0], extension.length, for_x=filters is not None, for_filters=x is not None
-        )
-        return self._backpropagate(grad_points, grads, outputs[0], extension, filters, x)
+        wanted = Wanted(x=filters is not None, filters=x is not None)
+        grads = self._zero_gradients(outputs[0], extension.length, wanted)
+        signals = [] if x is None else [x]
+        return self._backpropagate(grad_points, grads, outputs[0], extension, filters, signals)
 
     def power(self, x: Tensor, extension: Extension, filters: Sequence[Tensor]) -> Tensor:
         result = x.new_empty(len(x), *self.pooled_shape)
-        by_band = result.split([plan.band.n_rows for plan in self.band_plans], 1)
+        by_band = self._split_frames(result)
         for chunk, points in self._points(x, extension, filters):
-            frames = pool_points(points, self._window(chunk)).flatten(2)
-            target = self._columns(by_band, chunk)
-            target.copy_(frames[..., : target.shape[-1]])
+            self._pool_into(by_band, chunk, points, points)
         return result
 
-    def power_backward(
+    def masked_backward(
         self,
-        grad: Tensor,
+        mask: Tensor,
+        source: Tensor,
         extension: Extension,
         filters: Sequence[Tensor],
-        x: Tensor,
-        *,
-        for_x: bool,
-        for_filters: bool,
+        x: Tensor | None,
+        wanted: Wanted,
     ) -> Gradients:
-        by_band = grad.split([plan.band.n_rows for plan in self.band_plans], 1)
+        grads = self._zero_gradients(mask, extension.length, wanted)
+        by_band = self._split_frames(mask)
+        grad_by_band = None if grads.mask is None else self._split_frames(grads.mask)
 
-        def grad_points(chunk: _Chunk, bins: Tensor | None) -> Tensor:
-            assert bins is not None
-            points = self._samplers[chunk.band].sample(bins * self._filters(filters, chunk))
-            frames, per_block = self._columns(by_band, chunk), self.band_plans[chunk.band].n_columns
-            frames = F.pad(frames, (0, len(chunk.blocks) * per_block - frames.shape[-1]))
-            # Each hop lies under the falling half of one frame and the rising half of the next.
-            neighbours = F.pad(frames.unflatten(-1, (-1, per_block)), (1, 1)).unfold(-1, 2, 1)
-            with no_autocast(neighbours):
-                weights = neighbours @ (2 * self._window(chunk).flip(0))
-            return points * weights.view(points.shape)
+        def grad_points(chunk: _Chunk, bins: Sequence[Tensor]) -> Tensor | None:
+            sample, chunk_filters = self._samplers[chunk.band].sample, self._filters(filters, chunk)
+            points = sample(bins[-1] * chunk_filters)
+            if grad_by_band is not None:
+                self._pool_into(grad_by_band, chunk, sample(bins[0] * chunk_filters), points)
+            if not (wanted.x or wanted.filters):
+                return None
+            per_block = self.band_plans[chunk.band].n_columns
+            frames = pad_or_crop(self._columns(by_band, chunk), len(chunk.blocks) * per_block)
+            return apply_mask(points, frames.unflatten(-1, (-1, per_block)), self._window(chunk))
 
-        grads = self._zero_gradients(grad, extension.length, for_x, for_filters)
-        return self._backpropagate(grad_points, grads, grad, extension, filters, x)
+        signals = [source] if x is None or x is source else [x, source]
+        return self._backpropagate(grad_points, grads, mask, extension, filters, signals)
 
     def _points(
         self, x: Tensor, extension: Extension, filters: Sequence[Tensor]
@@ -146,46 +144,62 @@ class TorchPlan(Plan):
 
     def _backpropagate(
         self,
-        grad_points: Callable[[_Chunk, Tensor | None], Tensor],
+        grad_points: Callable[[_Chunk, Sequence[Tensor]], Tensor | None],
         grads: Gradients,
         like: Tensor,
         extension: Extension,
         filters: Sequence[Tensor] | None,
-        x: Tensor | None,
+        inputs: Sequence[Tensor],
     ) -> Gradients:
         """Carry the gradients of all points back to the signal and the filters, adding to `grads`.
 
         Args:
-            grad_points: Returns the gradient (signals, rows, blocks, n) of a chunk's points. If
-                `x` is given, it gets the signal's bins (signals, 1, blocks, n_bins) for that.
+            grad_points: Returns the gradient (signals, rows, blocks, n) of a chunk's points, unless
+                neither of those gradients is wanted. It gets the bins (signals, 1, blocks, n_bins)
+                of each of `inputs`.
             like: A tensor whose first axis is the batch.
+            inputs: Signals (batch, length). The filters' gradients are for the first.
         """
         dtype = self.spec.target.dtype.to_complex()
         for spectra, signals, blocks in self._signal_chunks(like):
-            spectrum = None if x is None else spectra.transform(x[signals], extension, blocks)
+            transformed = [spectra.transform(x[signals], extension, blocks) for x in inputs]
             n_signals = like[signals].shape[0]
             grad_spectrum = like.new_zeros(n_signals, 1, len(blocks), spectra.n_bins, dtype=dtype)
             for band in spectra.readers:
                 plan = self.band_plans[band]
-                bins = None if spectrum is None else take(spectrum, plan.first_bin, plan.n_bins)
+                bins = [take(spectrum, plan.first_bin, plan.n_bins) for spectrum in transformed]
                 for chunk in self._row_chunks(band, signals, blocks, n_signals):
-                    grad_bins = self._samplers[band].adjoint(grad_points(chunk, bins))
-                    if grads.filters and bins is not None:
+                    if (points := grad_points(chunk, bins)) is None:
+                        continue
+                    grad_bins = self._samplers[band].adjoint(points)
+                    del points  # It would otherwise add to the peak memory.
+                    if grads.filters:
                         target = grads.filters[band][chunk.rows, plan.bin_slice]
-                        target += (grad_bins * bins.conj()).sum((0, 2))
+                        target += (grad_bins * bins[0].conj()).sum((0, 2))
                     if grads.x is not None and filters is not None:
                         terms = grad_bins * self._filters(filters, chunk).conj()
                         add_wrapped(grad_spectrum, terms.sum(1, keepdim=True), plan.first_bin)
-                        del terms  # It would otherwise add to the next chunk's peak memory.
+                        del terms
             if grads.x is not None:
                 spectra.add_adjoint(grads.x[signals], grad_spectrum, extension, blocks)
         return grads
+
+    def _split_frames(self, pooled: Tensor) -> list[Tensor]:
+        """Return a view (batch, rows, frames) of `pooled` for each of `band_plans`."""
+        by_band = pooled.split([plan.band.n_rows for plan in self.band_plans], 1)
+        return [t[..., self.frames(plan)] for t, plan in zip(by_band, self.band_plans, strict=True)]
+
+    def _pool_into(self, by_band: Sequence[Tensor], chunk: _Chunk, a: Tensor, b: Tensor) -> None:
+        """Pool a * conj(b), for points (signals, rows, blocks, n), into a chunk's frames."""
+        target = self._columns(by_band, chunk)
+        frames = pool_product(a, b, self._window(chunk), keep_phase=target.is_complex())
+        target.copy_(frames.flatten(2)[..., : target.shape[-1]])
 
     def _analyse_traced(
         self, x: Tensor, extension: Extension, filters: Sequence[Tensor]
     ) -> list[Tensor]:
         """Compute `analyse` for a tracer: each band in one go, and with no writes in place."""
-        if onnx.is_exporting():
+        if in_onnx_export():
             period = extension.apply(x)
             return onnx.analyse(self._samplers, filters, period, self.spec.complex_output)
         spectra = {s.blocks: s.transform(x, extension, range(1)) for s in self._spectra}

@@ -8,14 +8,19 @@
 #include "extension.hpp"
 #include "fir.hpp"
 #include "sampler.hpp"
+#include "windows.hpp"
 
 namespace torchcwt {
 
+struct OutputShape {
+  Index rows, columns;
+};
+
 // The description of a band that native/plan.py passes in.
 struct BandOptions {
-  Index blocks_index;       // Which of the plan's ways to cut the signal into blocks it uses.
-  Index output, first_row;  // Where its rows go.
-  Index n_rows, real;
+  Index blocks_index;  // Which of the plan's ways to cut the signal into blocks it uses.
+  Index output, first_row, first_column;  // Where its rows go.
+  Index n_rows, total_columns, real;
   Index first_bin, n_bins;    // The bins of the stored filters, in whole tiles.
   Index n_points, n_columns;  // The points that a block needs, and the columns that they give.
   Index cycles, period;       // Bin 1 advances by cycles / period of a cycle from point to point.
@@ -30,17 +35,20 @@ template <class T>
 class BandPlan {
  public:
   const BandOptions options;
+  const OutputShape shape;  // That of the output which the rows belong to.
 
-  BandPlan(const BandOptions& given, bool pooled, bool complex_output)
-      : options(checked(given, pooled)),
-        sampler_(given.first_bin, given.n_bins, given.n_points, given.cycles, given.period),
-        complex_output_(complex_output) {
-    if (given.fir_taps.empty()) return;
-    fir_.emplace(given.fir_taps, given.fir_step);
-    Index n_coarse = pooled ? given.n_columns : given.n_points;
-    fine_capacity_ = std::max(fir_->fine_size(n_coarse), given.n_points);
+  BandPlan(const BandOptions& given, OutputShape output, bool pooled)
+      : options(checked(given, output, pooled)),
+        shape(output),
+        sampler_(given.first_bin, given.n_bins, given.n_points, given.cycles, given.period) {
+    if (pooled) {
+      fine_capacity_ = windows_.emplace(given.fir_taps).capacity(given.n_columns);
+    } else if (!given.fir_taps.empty()) {
+      fine_capacity_ = fir_.emplace(given.fir_taps, given.fir_step).fine_size(given.n_points);
+    }
   }
 
+  bool pools() const { return windows_.has_value(); }
   Index points_capacity() const { return sampler_.capacity(); }
   Index fine_capacity() const { return fine_capacity_; }
   double sampling_cost() const { return sampler_.cost(); }
@@ -64,9 +72,9 @@ class BandPlan {
     sampler_.adjoint(spare, options.n_points, points, consume);
   }
 
-  // Writes `count` columns to `out`, and interpolates them if the band has a FIR filter.
-  void write(Planes<T> points, T* out, Index count) const {
-    const bool pairs = complex_output_;
+  // Writes `count` columns to `out`, and interpolates them if the band has a FIR filter. `pairs`
+  // says whether the output is complex.
+  FLATTENED void write(Planes<T> points, T* out, Index count, bool pairs) const {
     auto put = [=](Index t, Pack<T> z) {
       if (t + W <= count) return pairs ? store_pairs(out + 2 * t, z) : store(out + t, z.re);
       T last[2 * W];  // The last vector may not fit into the output.
@@ -86,14 +94,15 @@ class BandPlan {
   }
 
   // The adjoint of `write`. It returns how many points it has filled.
-  Index write_adjoint(const T* in, Index count, Planes<T> points, Planes<T> fine) const {
+  FLATTENED Index write_adjoint(const T* in, Index count, bool pairs, Planes<T> points,
+                                Planes<T> fine) const {
     if (!fir_) {
-      load_columns(in, count, points);
+      load_columns(in, count, pairs, points);
       return count;
     }
     Index n_points = std::min(options.n_points, (fir_delay() + count - 1) / options.fir_step + 1);
     fine.clear(0, fir_delay());
-    load_columns(in, count, fine + fir_delay());
+    load_columns(in, count, pairs, fine + fir_delay());
     fine.clear(fir_delay() + count, fir_->fine_size(n_points));
     fir_->downsample(fine.re, points.re, n_points);
     if (options.real) std::fill_n(points.im, n_points, T());
@@ -102,40 +111,57 @@ class BandPlan {
   }
 
   // Averages the power of the points into `count` frames, and writes them to `out`.
-  void pool(Planes<T> points, Planes<T> fine, T* out, Index count) const {
-    const Index n_points = pooled_points(count);
-    T *power = fine.re, *frames = fine.im;
-    for (Index t = 0; t < n_points; t += W) {
-      Pack<T> z = points.get(t);
-      store(power + t, options.real ? z.re * z.re : z.re * z.re + z.im * z.im);
-    }
-    std::fill(power + n_points, power + fir_->fine_size(count), T());
-    fir_->downsample(power, frames, count);
-    std::copy_n(frames, count, out);
+  void pool_power(Planes<T> points, Planes<T> fine, T* out, Index count) const {
+    pool_product(points, points, fine, out, count, false);
   }
 
-  // Replaces the points by their gradient, given that of `count` frames. It returns how many points
-  // it has filled.
-  Index pool_backward(const T* grad, Index count, Planes<T> points) const {
-    const T imaginary_factor = options.real ? 0 : 2;
-    auto weigh = [=](Index t, Pack<T> weight) {
-      Pack<T> z = points.get(t);
-      points.set(t, Pack<T>{2 * z.re * weight.re, imaginary_factor * z.im * weight.re});
-    };
-    fir_->template upsample<false>({grad, nullptr}, count, 0, pooled_points(count), weigh);
-    return pooled_points(count);
+  // Pools a * conj(b) into `count` frames. Unless `pairs` is true, it writes only their real parts.
+  FLATTENED void pool_product(Planes<T> a, Planes<T> b, Planes<T> fine, T* out, Index count,
+                              bool pairs) const {
+    auto pool = [&](T* to, auto values) { windows_->pool(values, fine, to, count, 1 + pairs); };
+    if (options.real) {
+      pool(out, [=](Index t) { return load(a.re + t) * load(b.re + t); });
+      for (Index i = 0; pairs && i < count; i++) out[2 * i + 1] = 0;
+    } else {
+      pool(out, [=](Index t) { return (a.get(t) * conj(b.get(t))).re; });
+      if (pairs) pool(out + 1, [=](Index t) { return (a.get(t) * conj(b.get(t))).im; });
+    }
+  }
+
+  // Spreads `count` frames of a mask, which are complex if `pairs` is true, and multiplies the
+  // points by the result. It returns how many points lie under those frames' windows.
+  FLATTENED Index apply_mask(const T* mask, Index count, bool pairs, Planes<T> points,
+                             Planes<T> fine) const {
+    auto spread = [&](auto consume) { windows_->spread(mask, count, 1 + pairs, fine.re, consume); };
+    if (options.real) {
+      spread([=](Index t, Vector<T> m) { points.set(t, Pack<T>{m * load(points.re + t), {}}); });
+    } else if (pairs) {
+      windows_->spread(mask + 1, count, 2, fine.im);
+      spread([=](Index t, Vector<T> m) {
+        points.set(t, points.get(t) * Pack<T>{m, load(fine.im + t)});
+      });
+    } else {
+      spread([=](Index t, Vector<T> m) {
+        Pack<T> z = points.get(t);
+        points.set(t, Pack<T>{m * z.re, m * z.im});
+      });
+    }
+    return windows_->n_points(count);
   }
 
  private:
   static constexpr int W = kLanes<T>;
 
-  static const BandOptions& checked(const BandOptions& o, bool pooled) {
-    require(o.n_rows >= 1 && o.first_row >= 0, "row");
+  static const BandOptions& checked(const BandOptions& o, OutputShape shape, bool pooled) {
+    require(o.n_rows >= 1 && o.first_row >= 0 && o.first_row + o.n_rows <= shape.rows, "row");
+    require(o.total_columns >= 1 && o.first_column >= 0, "column");
+    require(o.first_column + o.total_columns <= shape.columns, "column");
     require(o.first_bin >= 0 && o.first_bin % kTile == 0, "first bin");
     require(o.n_bins >= 1 && o.n_bins % kTile == 0, "number of bins");
     require(o.cycles >= 1 && o.period >= 1 && o.n_points >= 1 && o.n_columns >= 1, "spacing");
     Index n_taps = Index(o.fir_taps.size());
-    require(o.fir_step >= 1 && (n_taps ? n_taps >= o.fir_step : !pooled), "FIR filter");
+    bool fits = pooled ? n_taps == 2 * o.fir_step : !n_taps || n_taps >= o.fir_step;
+    require(o.fir_step >= 1 && fits, "FIR filter");
     bool enough = o.n_columns <= o.n_points;
     if (pooled) enough = product(o.n_columns - 1, o.fir_step) + n_taps <= o.n_points;
     else if (n_taps) enough = n_taps - o.fir_step + o.n_columns <= product(o.n_points, o.fir_step);
@@ -169,24 +195,22 @@ class BandPlan {
   // Returns the index of the first column among the FIR filter's fine samples. It is the first one
   // that a full set of points contributes to.
   Index fir_delay() const { return fir_->size() - fir_->step(); }
-  // Returns how many points lie under the windows of so many frames.
-  Index pooled_points(Index frames) const { return (frames - 1) * options.fir_step + fir_->size(); }
 
   // Copies `count` columns from the layout of an output tensor into planes.
-  void load_columns(const T* in, Index count, Planes<T> to) const {
-    if (complex_output_) {
+  void load_columns(const T* in, Index count, bool pairs, Planes<T> to) const {
+    if (pairs) {
       Index t = 0;
       for (; t + W <= count; t += W) to.set(t, load_pairs(in + 2 * t));
       for (; t < count; t++) to.re[t] = in[2 * t], to.im[t] = in[2 * t + 1];
     } else {
       std::copy_n(in, count, to.re);
     }
-    if (options.real || !complex_output_) std::fill_n(to.im, count, T());
+    if (options.real || !pairs) std::fill_n(to.im, count, T());
   }
 
   Sampler<T> sampler_;
-  bool complex_output_;
   std::optional<Fir<T>> fir_;
+  std::optional<FrameWindows<T>> windows_;
   Index fine_capacity_ = 0;
 };
 

@@ -55,33 +55,45 @@ struct UnitRoots {
   }
 };
 
-// Transforms R vectors in place, so that v[m] becomes the sum of v[k] exp(2 pi i k m / R).
-template <class T, int R>
-INLINE void butterfly(Pack<T>* v) {
+// Transforms R vectors: it calls `put(m, z)` with z the sum of `get(k)` exp(2 pi i k m / R).
+//
+// Each input is read as late as possible, and each output is passed on at once, so that few
+// registers are in use at a time. All inputs are read before the first output.
+template <class T, int R, class Get, class Put>
+INLINE void butterfly(Get get, Put put) {
   constexpr UnitRoots<T, R> roots;
   constexpr int half = R / 2;
-  if constexpr (R % 2 == 0) {
-    Pack<T> even[half], odd[half];
-    UNROLLED for (int k = 0; k < half; k++) even[k] = v[2 * k], odd[k] = v[2 * k + 1];
-    butterfly<T, half>(even), butterfly<T, half>(odd);
-    UNROLLED for (int m = 0; m < half; m++) {
-      Pack<T> rotated = m == 0 ? odd[m] : 4 * m == R ? times_i(odd[m]) : odd[m] * roots.at[m];
-      v[m] = even[m] + rotated, v[m + half] = even[m] - rotated;
-    }
-  } else if constexpr (R > 1) {
-    Pack<T> first = v[0], sums[half], differences[half];
+  if constexpr (R == 1) {
+    put(0, get(0));
+  } else if constexpr (R % 2 == 0) {
+    Pack<T> even[half];
+    auto combine = [&](int m, Pack<T> odd) {
+      const Complex<T> w = roots.at[m];
+      Pack<T> z = m == 0           ? odd
+                  : 4 * m == R     ? times_i(odd)
+                  : 8 * m == R     ? (odd + times_i(odd)) * w.im
+                  : 8 * m == 3 * R ? (times_i(odd) - odd) * w.im
+                                   : odd * w;
+      put(m, even[m] + z), put(m + half, even[m] - z);
+    };
+    butterfly<T, half>([&](int k) { return get(2 * k); }, [&](int m, Pack<T> z) { even[m] = z; });
+    butterfly<T, half>([&](int k) { return get(2 * k + 1); }, combine);
+  } else {
+    Pack<T> sums[half], differences[half];
     UNROLLED for (int k = 1; k <= half; k++) {
-      sums[k - 1] = v[k] + v[R - k], differences[k - 1] = v[k] - v[R - k];
-      v[0] = v[0] + sums[k - 1];
+      const Pack<T> a = get(k), b = get(R - k);
+      sums[k - 1] = a + b, differences[k - 1] = a - b;
     }
+    Pack<T> first = get(0), total = first;
+    UNROLLED for (int k = 0; k < half; k++) total = total + sums[k];
+    put(0, total);
     UNROLLED for (int m = 1; m <= half; m++) {
-      Pack<T> even = first, odd = {};
-      UNROLLED for (int k = 1; k <= half; k++) {
-        Complex<T> w = roots.at[k * m % R];
-        even.re += w.re * sums[k - 1].re, even.im += w.re * sums[k - 1].im;
-        odd.re += w.im * differences[k - 1].re, odd.im += w.im * differences[k - 1].im;
+      Pack<T> even = first + sums[0] * roots.at[m].re, odd = differences[0] * roots.at[m].im;
+      UNROLLED for (int k = 2; k <= half; k++) {
+        const Complex<T> w = roots.at[k * m % R];
+        even = even + sums[k - 1] * w.re, odd = odd + differences[k - 1] * w.im;
       }
-      v[m] = even + times_i(odd), v[R - m] = even - times_i(odd);
+      put(m, even + times_i(odd)), put(R - m, even - times_i(odd));
     }
   }
 }
@@ -108,13 +120,15 @@ class Fft {
     return best;
   }
 
-  explicit Fft(Index size) : size_(size), vectors_(size / W), lane_twiddles_(size) {
+  explicit Fft(Index size)
+      : size_(size), vectors_(size / W), lane_twiddles_(round_up(vectors_, W) * (W - 1)) {
     Roots<T> roots(size);
     Planes<T> lanes = lane_twiddles_.planes();
     for (Index k = 0; k < vectors_; k++)
-      for (int l = 0; l < W; l++) {
-        Complex<T> z = roots(k * l);
-        lanes.re[k * W + l] = z.re, lanes.im[k * W + l] = z.im;
+      for (int l = 1; l < W; l++) {
+        const Complex<T> z = roots(k * l);
+        const Index at = (k - k % W) * (W - 1) + (l - 1) * W + k % W;
+        lanes.re[at] = z.re, lanes.im[at] = z.im;
       }
     for (Index span = 1; span < vectors_; span *= passes_.back().radix) {
       Pass pass{next_radix(vectors_ / span), span, {}};
@@ -129,12 +143,14 @@ class Fft {
         position += rest % pass->radix * pass->span, rest /= pass->radix;
       order_.push_back(position * W);
     }
+    order_.resize(round_up(vectors_, W), size);  // Any surplus vectors land in the spare room.
   }
 
   Index size() const { return size_; }
 
-  // Sets out[m] to the sum of in[k] exp(2 pi i k m / size). The two arrays must not overlap.
-  void inverse(Planes<T> in, Planes<T> out) const {
+  // Sets out[m] to the sum of in[k] exp(2 pi i k m / size). The two arrays must not overlap,
+  // and each needs room for one more vector.
+  SHARED void inverse(Planes<T> in, Planes<T> out) const {
     across_lanes(in, out);
     along_vectors(out, int(passes_.size()));
   }
@@ -159,20 +175,22 @@ class Fft {
     return 7;
   }
 
-  // Does the sum over j, the transpose and the twiddles, and stores the vectors in the order that
+  // Does the sum over j, the twiddles and the transpose, and stores the vectors in the order that
   // the passes expect.
-  void across_lanes(Planes<T> in, Planes<T> out) const {
+  FLATTENED void across_lanes(Planes<T> in, Planes<T> out) const {
     const Index vectors = vectors_, *order = order_.data();
     const Planes<T> lanes = lane_twiddles_.planes();
     for (Index k = 0; k < vectors; k += W) {
-      Pack<T> v[W];
-      UNROLLED for (int j = 0; j < W; j++) v[j] = in.get(k + j * vectors);
-      butterfly<T, W>(v);
       Vector<T> re[W], im[W];
-      UNROLLED for (int l = 0; l < W; l++) re[l] = v[l].re, im[l] = v[l].im;
-      transpose<T>(re), transpose<T>(im);
-      UNROLLED for (int i = 0; i < W; i++) if (k + i < vectors)
-          out.set(order[k + i], Pack<T>{re[i], im[i]} * lanes.get((k + i) * W));
+      auto twiddle = [&](int l, Pack<T> z) {
+        if (l) z = z * lanes.get(k * (W - 1) + (l - 1) * W);
+        re[l] = z.re, im[l] = z.im;
+      };
+      butterfly<T, W>([&](int j) { return in.get(k + j * vectors); }, twiddle);
+      transpose<T>(re);
+      UNROLLED for (int i = 0; i < W; i++) store(out.re + order[k + i], re[i]);
+      transpose<T>(im);
+      UNROLLED for (int i = 0; i < W; i++) store(out.im + order[k + i], im[i]);
     }
   }
 
@@ -197,24 +215,26 @@ class Fft {
   }
 
   template <int R>
-  static void run(const Pass& pass, Planes<T> data, Index vectors) {
-    const Index step = pass.span * W;
-    for (Index block = 0; block < vectors * W; block += R * step) {
+  FLATTENED static void run(const Pass& pass, Planes<T> data, Index vectors) {
+    const Index step = pass.span * W, size = vectors * W;
+    if (pass.span == 1) {  // All twiddles of the first pass are 1.
+      for (Index at = 0; at < size; at += R * W)
+        butterfly<T, R>([=](int r) { return data.get(at + r * W); },
+                        [=](int r, Pack<T> z) { data.set(at + r * W, z); });
+      return;
+    }
+    for (Index block = 0; block < size; block += R * step) {
       const Complex<T>* twiddles = pass.twiddles.data();
       for (Index at = block; at < block + step; at += W, twiddles += R - 1) {
-        Pack<T> v[R];
-        UNROLLED for (int r = 0; r < R; r++) v[r] = data.get(at + r * step);
-        if (at > block) {
-          UNROLLED for (int r = 1; r < R; r++) v[r] = v[r] * twiddles[r - 1];
-        }
-        butterfly<T, R>(v);
-        UNROLLED for (int r = 0; r < R; r++) data.set(at + r * step, v[r]);
+        const Planes<T> own = data + at;
+        butterfly<T, R>([=](int r) { return r ? own.get(r * step) * twiddles[r - 1] : own.get(0); },
+                        [=](int r, Pack<T> z) { own.set(r * step, z); });
       }
     }
   }
 
   Index size_, vectors_;
-  Buffer<T> lane_twiddles_;   // exp(2 pi i k l / size), for each vector k and lane l.
+  Buffer<T> lane_twiddles_;   // exp(2 pi i k l / size), in the order that `across_lanes` reads.
   std::vector<Index> order_;  // The digit-reversed position of each vector k.
   std::vector<Pass> passes_;
 };

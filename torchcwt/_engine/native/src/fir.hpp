@@ -1,7 +1,7 @@
 // A real FIR filter between a coarse sequence and one whose rate is `step` times as high.
 //
-// Upsampling interpolates a narrow row with a Kaiser window. Downsampling pools power under a Hann
-// window. Each is the adjoint of the other.
+// Upsampling interpolates a narrow row with a Kaiser window. Downsampling is its adjoint, and also
+// pools points under a Hann window.
 #pragma once
 
 #include <vector>

@@ -2,7 +2,8 @@
 // one build works with every version of torch.
 //
 // setup.py compiles it once for each instruction set, with MODULE as its name. The headers build on
-// one another in this order: vectors, fft, sampler, fir, band_plan and plan.
+// one another in this order: vectors, fft, sampler, real_fft, fir, windows, band_plan, block and
+// plan.
 #define Py_LIMITED_API 0x030B0000
 #include <Python.h>
 
@@ -78,26 +79,26 @@ class WithoutGil {
   PyThreadState* state_ = PyEval_SaveThread();
 };
 
-// Implements plan(is_double, pooled, complex_output, blocks, outputs, bands), which returns a
+// Implements plan(is_double, pooled, blocks, outputs, bands), which returns a
 // capsule. `NativePlan` in native/plan.py builds the arguments.
 PyObject* make_plan(PyObject* args) {
-  std::vector<PyObject*> given = items(args, 6);
-  PlanOptions options{integer(given[1]) != 0, integer(given[2]) != 0, {}, {}, {}};
-  for (PyObject* blocks : items(given[3])) {
+  std::vector<PyObject*> given = items(args, 5);
+  PlanOptions options{integer(given[1]) != 0, {}, {}, {}};
+  for (PyObject* blocks : items(given[2])) {
     std::vector<Index> n = integers(blocks, 4);
     options.blocks.push_back({n[0], n[1], n[2], n[3]});
   }
-  for (PyObject* shape : items(given[4])) {
+  for (PyObject* shape : items(given[3])) {
     std::vector<Index> n = integers(shape, 2);
     options.outputs.push_back({n[0], n[1]});
   }
-  for (PyObject* band : items(given[5])) {
+  for (PyObject* band : items(given[4])) {
     std::vector<PyObject*> parts = items(band, 2);
-    std::vector<Index> n = integers(parts[0], 13);
+    std::vector<Index> n = integers(parts[0], 15);
     Array<double> given_taps = array<double>(parts[1]);
     std::vector<double> taps(given_taps.data, given_taps.data + given_taps.size);
-    options.bands.push_back(
-        {n[0], n[1], n[2], n[3], n[4], n[5], n[6], n[7], n[8], n[9], n[10], n[11], n[12], taps});
+    options.bands.push_back({n[0], n[1], n[2], n[3], n[4], n[5], n[6], n[7], n[8], n[9], n[10],
+                             n[11], n[12], n[13], n[14], taps});
   }
   auto plan = integer(given[0]) ? std::make_unique<AnyPlan>(std::in_place_index<1>, options)
                                 : std::make_unique<AnyPlan>(std::in_place_index<0>, options);
@@ -126,16 +127,17 @@ void run_plan(const Plan<T>& plan, const std::vector<PyObject*>& given) {
   require(threads >= 1, "number of threads");
   Threads team{int(std::min<Index>(threads, 1024)), openmp};
   Extension extension = make_extension(given[3]);
-  Call<T> call{integer(given[2]),   extension,           array<T>(given[4]), array<T>(given[7]),
-               arrays<T>(given[6]), arrays<T>(given[5]), arrays<T>(given[8])};
+  Call<T> call{
+      integer(given[2]),    extension,           array<T>(given[4]), array<T>(given[5]),
+      array<T>(given[6]),   arrays<T>(given[7]), array<T>(given[8]), integer(given[9]) != 0,
+      arrays<T>(given[10]), arrays<T>(given[11])};
   WithoutGil released;
   plan.run(call, team);
 }
 
-// Implements run(plan, threads, batch, extension, x, filters, outputs, grad_x, grad_filters).
-// `Call` in plan.hpp describes the tensors.
+// Implements run(plan, threads, ...), whose other arguments are the fields of `Call` in block.hpp.
 PyObject* run(PyObject* args) {
-  std::vector<PyObject*> given = items(args, 9);
+  std::vector<PyObject*> given = items(args, 12);
   auto* plan = static_cast<AnyPlan*>(PyCapsule_GetPointer(given[0], kCapsule));
   if (!plan) return nullptr;
   std::visit([&](const auto& typed) { run_plan(typed, given); }, *plan);

@@ -46,13 +46,13 @@ class Sampler {
 
   // Writes all the points. `bins(j)` must return the vector of bins that starts at bin j.
   template <class Bins>
-  void sample(Bins bins, Planes<T> points, Planes<T> spare) const {
+  FLATTENED void sample(Bins bins, Planes<T> points, Planes<T> spare) const {
     const Index size = fft_->size(), n_bins = n_bins_;
     if (plain_fft_) {
-      Index at = first_bin_ % size, j = 0;
-      for (; j < std::min(n_bins, size); j += W, at = next(at, size)) spare.set(at, bins(j));
-      for (Index rest = j; rest < size; rest += W, at = next(at, size)) spare.set(at, Pack<T>{});
-      for (; j < n_bins; j += W, at = next(at, size)) spare.set(at, spare.get(at) + bins(j));
+      for_each_bin(0, std::min(n_bins, size), [=](Index j, Index at) { spare.set(at, bins(j)); });
+      for_each_bin(n_bins, size, [=](Index, Index at) { spare.set(at, Pack<T>{}); });
+      for_each_bin(size, n_bins,
+                   [=](Index j, Index at) { spare.set(at, spare.get(at) + bins(j)); });
       fft_->inverse(spare, points);
       const Index stride = stride_, period = size / stride, distinct = std::min(n_points_, period);
       for (T* plane : {points.re, points.im}) {
@@ -71,7 +71,7 @@ class Sampler {
   // Applies the adjoint of `sample` to the first `count` points, which it overwrites. It passes
   // each vector of the resulting bins to `consume(j, values)`.
   template <class Consume>
-  void adjoint(Planes<T> points, Index count, Planes<T> spare, Consume consume) const {
+  FLATTENED void adjoint(Planes<T> points, Index count, Planes<T> spare, Consume consume) const {
     const Index size = fft_->size(), n_bins = n_bins_;
     if (plain_fft_) {
       const Index stride = stride_, period = size / stride, distinct = std::min(count, period);
@@ -82,8 +82,7 @@ class Sampler {
           plane[m * stride] = std::exchange(plane[m], T());
       }
       fft_->forward(points, spare);
-      for (Index j = 0, at = first_bin_ % size; j < n_bins; j += W, at = next(at, size))
-        consume(j, spare.get(at));
+      for_each_bin(0, n_bins, [=](Index j, Index at) { consume(j, spare.get(at)); });
       return;
     }
     points.clear(count, size);
@@ -96,7 +95,17 @@ class Sampler {
  private:
   static constexpr int W = kLanes<T>;
 
-  static Index next(Index at, Index size) { return at + W == size ? 0 : at + W; }
+  // Calls `visit(j, at)` for the vector at each bin j from `start` up to `stop`. `at` is where that
+  // bin lies in the plain FFT.
+  template <class Visit>
+  void for_each_bin(Index start, Index stop, Visit visit) const {
+    if (start >= stop) return;
+    const Index size = fft_->size();
+    for (Index shift = (first_bin_ + start) % size - start; start < stop; shift -= size) {
+      const Index end = std::min(stop, size - shift);
+      for (; start < end; start += W) visit(start, start + shift);
+    }
+  }
 
   template <bool Conjugate>
   static void multiply(Planes<T> data, Planes<T> factor, Index count) {

@@ -13,6 +13,11 @@
 #include <utility>
 
 #define INLINE inline __attribute__((always_inline))
+// The loops take callbacks, and a compiler that fails to inline one of them halves the speed. So
+// all calls are inlined into a function that is FLATTENED, except those of a function that is
+// SHARED.
+#define FLATTENED __attribute__((flatten, noinline))
+#define SHARED __attribute__((noinline))
 #define UNROLLED _Pragma("GCC unroll 16")
 
 namespace torchcwt {
@@ -76,6 +81,10 @@ template <class V, class U>
 INLINE Complex<V> operator*(Complex<V> a, Complex<U> b) {
   return {a.re * b.re - a.im * b.im, a.re * b.im + a.im * b.re};
 }
+template <class V, class U, class = std::enable_if_t<std::is_floating_point_v<U>>>
+INLINE Complex<V> operator*(Complex<V> a, U b) {
+  return {a.re * b, a.im * b};
+}
 template <class V>
 INLINE Complex<V> conj(Complex<V> a) {
   return {a.re, -a.im};
@@ -99,14 +108,19 @@ INLINE V shuffle(V a, V b) {
   return shuffle<Rule>(a, b, std::make_index_sequence<sizeof a / sizeof a[0]>());
 }
 
-// These rules for `shuffle` interleave, deinterleave, reverse, and do one step of a transpose.
-template <int Half>
+// These rules for `shuffle` interleave, deinterleave, reverse, and do one step of a transpose. The
+// first two work within groups of `Group` lanes.
+template <int Half, int Group>
 struct Zip {
-  static constexpr int from(int i, int lanes) { return i / 2 + i % 2 * lanes + Half * lanes / 2; }
+  static constexpr int from(int i, int lanes) {
+    return i - i % Group + i % Group / 2 + i % 2 * lanes + Half * Group / 2;
+  }
 };
-template <int Part>
+template <int Part, int Group>
 struct Unzip {
-  static constexpr int from(int i, int) { return 2 * i + Part; }
+  static constexpr int from(int i, int lanes) {
+    return i - i % Group + 2 * i % Group + Part + (2 * (i % Group) >= Group ? lanes : 0);
+  }
 };
 struct Reverse {
   static constexpr int from(int i, int lanes) { return lanes - 1 - i; }
@@ -118,27 +132,47 @@ struct Swap {
   }
 };
 
+// AVX2 is slow to move single numbers between the halves of a vector. So there, numbers are
+// rearranged within each half, and the halves are exchanged whole.
+template <class T>
+constexpr int kShuffleGroup = kVectorBytes == 32 ? kLanes<T> / 2 : kLanes<T>;
+
+template <int Step, class V>
+INLINE void exchange(V& a, V& b) {
+  const V low = shuffle<Swap<Step, 0>>(a, b);
+  b = shuffle<Swap<Step, 1>>(a, b), a = low;
+}
+
 // These two convert from and to torch's layout, in which real and imaginary parts alternate.
 template <class T>
 INLINE Pack<T> load_pairs(const T* from) {
+  constexpr int group = kShuffleGroup<T>;
   Vector<T> a = load(from), b = load(from + kLanes<T>);
-  return {shuffle<Unzip<0>>(a, b), shuffle<Unzip<1>>(a, b)};
+  if constexpr (group < kLanes<T>) exchange<group>(a, b);
+  return {shuffle<Unzip<0, group>>(a, b), shuffle<Unzip<1, group>>(a, b)};
 }
 template <class T>
 INLINE void store_pairs(T* to, Pack<T> z) {
-  store(to, shuffle<Zip<0>>(z.re, z.im));
-  store(to + kLanes<T>, shuffle<Zip<1>>(z.re, z.im));
+  constexpr int group = kShuffleGroup<T>;
+  Vector<T> a = shuffle<Zip<0, group>>(z.re, z.im), b = shuffle<Zip<1, group>>(z.re, z.im);
+  if constexpr (group < kLanes<T>) exchange<group>(a, b);
+  store(to, a), store(to + kLanes<T>, b);
 }
 
 // Transposes a square matrix in place. It has as many vectors as a vector has lanes.
 template <class T, int Step = 1>
 INLINE void transpose(Vector<T>* rows) {
-  if constexpr (Step < kLanes<T>) {
+  if constexpr (Step == 1 && sizeof(T) == 4) {  // The first two steps take one instruction each.
+    UNROLLED for (Vector<T>* r = rows; r < rows + kLanes<T>; r += 4) {
+      Vector<T> a = shuffle<Zip<0, 4>>(r[0], r[1]), c = shuffle<Zip<1, 4>>(r[0], r[1]);
+      Vector<T> b = shuffle<Zip<0, 4>>(r[2], r[3]), d = shuffle<Zip<1, 4>>(r[2], r[3]);
+      exchange<2>(a, b), exchange<2>(c, d);
+      r[0] = a, r[1] = b, r[2] = c, r[3] = d;
+    }
+    transpose<T, 4>(rows);
+  } else if constexpr (Step < kLanes<T>) {
     UNROLLED for (int i = 0; i < kLanes<T>; i++) {
-      if (i & Step) continue;
-      Vector<T> a = rows[i], b = rows[i + Step];
-      rows[i] = shuffle<Swap<Step, 0>>(a, b);
-      rows[i + Step] = shuffle<Swap<Step, 1>>(a, b);
+      if (!(i & Step)) exchange<Step>(rows[i], rows[i + Step]);
     }
     transpose<T, 2 * Step>(rows);
   }

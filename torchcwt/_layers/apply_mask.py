@@ -1,0 +1,155 @@
+"""Masking a signal in the wavelet domain, with a mask at a frame rate."""
+
+from collections.abc import Sequence
+from typing import Any, NoReturn
+
+import torch
+from torch import Tensor
+
+from .. import _checks
+from .._modes import in_onnx_export, without_compile
+from . import input_warnings
+from .cwt import CWT
+from .forward_layer import check_condition, check_signals, operator_of, output_precision
+from .layer import Layer
+from .lengths import Lengths
+from .scalogram import Scalogram, fixed_frames
+
+
+class ApplyMask(Layer):
+    """Multiplies the transform of signals (..., T) by a mask, and returns the inverse (..., T).
+
+    The mask has the rows and the frames of `transform`'s output. Each frame's value is spread under
+    a Hann window that is two hops long, and lies where that frame does. Before the first frame and
+    after the last, their values are held. The result is the inverse of the masked transform of the
+    signal as its boundary extends it, to within 1e-4. A mask of ones returns the signal exactly.
+
+    The coefficients are never formed at the full rate, so this takes far less time and memory than
+    `icwt(cwt(x) * upsampled_mask)`.
+
+    Args:
+        transform: The layer whose filter bank it shares, whether that is learned or not. If that
+            has `compensate=False`, the residual and the scaling row take the mask of the wavelet
+            row that is nearest to them in frequency.
+
+    Example:
+        >>> features = Scalogram(sample_rate=16000, f_min=50, hop_length=128, compensate=True)
+        >>> x = torch.randn(4, 16000)
+        >>> ApplyMask(features)(x, features(x) > 0.1).shape
+        torch.Size([4, 16000])
+    """
+
+    def __init__(self, transform: Scalogram | CWT) -> None:
+        super().__init__()
+        if not isinstance(transform, Scalogram | CWT):
+            raise TypeError(
+                f"transform={transform!r} has no frames to mask; pass a Scalogram or a CWT"
+            )
+        if isinstance(transform, CWT) and transform.oversample > 1:
+            raise ValueError(
+                f"oversample={transform.oversample} puts columns between the samples, where "
+                "ApplyMask has no frames; use oversample=1, or multiply the coefficients and call "
+                "ICWT"
+            )
+        if isinstance(transform, Scalogram) and (n_frames := fixed_frames(transform)) is not None:
+            raise ValueError(
+                f"n_frames={n_frames} puts frames between the samples, where ApplyMask has none; "
+                "use hop_length"
+            )
+        check_condition(transform)
+        self.transform = transform
+
+    def forward(
+        self, x: Tensor, mask: Tensor, lengths: Tensor | Sequence[int] | None = None
+    ) -> Tensor:
+        """Return the masked signals (..., T), in the precision of `x`.
+
+        Args:
+            x: The signals (..., T).
+            mask: (..., rows, frames), real, or complex for an analytic wavelet. Its axes broadcast
+                against those of the transform's output. So signals (B, 1, T) and a mask
+                (B, sources, rows, frames) give (B, sources, T), and a mask with one frame is an
+                equaliser.
+            lengths: For a padded batch, each signal's number of samples. A signal gets what it
+                would get alone with its own frames of the mask, and then zeros.
+        """
+        if lengths is not None:
+            return without_compile(self._forward_padded)(x, mask, lengths)
+        if in_onnx_export():
+            raise NotImplementedError(
+                "ApplyMask cannot be exported to ONNX, which has no complex numbers; export the "
+                "features and the network, or use torch.export"
+            )
+        signals = check_signals(self.transform, x)
+        signals, mask = self._broadcast(signals, self._check_mask(mask, signals))
+        self._check_values(signals, mask)
+        operator, state = operator_of(self.transform)
+        return output_precision(operator.apply_mask(signals, mask, state), x)
+
+    def stream(self) -> NoReturn:
+        """Raise an error, because this layer cannot stream."""
+        raise ValueError(
+            "ApplyMask needs the whole signal and cannot stream; stream a CWT with hop_length=1, "
+            "multiply its columns by the mask, and push them into the stream of its ICWT"
+        )
+
+    def _forward_padded(self, x: Tensor, mask: Tensor, given_lengths: Any) -> Tensor:
+        """Implement `forward` for a padded batch, with one call for each length."""
+        operator, state = operator_of(self.transform)
+        size, n_columns = (
+            _checks.floating("x", x).shape[-1] if x.ndim else 0,
+            operator.axis.n_columns,
+        )
+        lengths = Lengths(given_lengths, x.shape[:-1], size)
+        signals = check_signals(self.transform, lengths.fill_padding(x, fill=x[..., :1]))
+        signals, mask = self._broadcast(signals, self._check_mask(mask, signals))
+        lengths = lengths.broadcast_to(signals.shape[:-1])
+        if self.transform.check_finite or self._first_call.pending:
+            self._check_values(signals, lengths.fill_padding(mask, n_columns))
+        if not lengths.per_signal:
+            return operator.apply_mask(signals, mask, state)
+
+        def apply(length: int, signals: Tensor, mask: Tensor) -> Tensor:
+            y = operator.apply_mask(signals[:, :length], mask[..., : n_columns(length)], state)
+            return output_precision(y, x)
+
+        return lengths.map_by_length(apply, [signals, mask], size)
+
+    def _check_mask(self, mask: Any, x: Tensor) -> Tensor:
+        """Check the type of a mask for the signals `x`, and return it in their precision."""
+        mask, dtype = _checks.floating("mask", mask), _checks.real_dtype(x)
+        if mask.is_complex() and not operator_of(self.transform)[0].bank.analytic:
+            raise ValueError(
+                f"mask is complex ({mask.dtype}), but the real wavelet {self.transform.wavelet!r} "
+                "has no phase to turn; pass a real mask, or use an analytic wavelet"
+            )
+        if mask.device != x.device:
+            raise ValueError(
+                f"mask is on {mask.device}, and x on {x.device}; pass mask.to(x.device)"
+            )
+        return mask.to(dtype.to_complex() if mask.is_complex() else dtype)
+
+    def _broadcast(self, x: Tensor, mask: Tensor) -> tuple[Tensor, Tensor]:
+        """Expand `x` to (..., T) and the mask to (..., rows, frames), with equal leading axes."""
+        operator = operator_of(self.transform)[0]
+        sides = (2,) if operator.negative_scales else ()
+        own = (*sides, len(operator.rows), operator.axis.n_columns(x.shape[-1]))
+        expected = (*x.shape[:-1], *own)
+        pairs = list(zip(reversed(mask.shape), reversed(expected), strict=False))
+        # The signals' own axes may be expanded, but their rows and frames may not.
+        fits = [m == e or m == 1 or (e == 1 and i >= len(own)) for i, (m, e) in enumerate(pairs)]
+        if mask.ndim < 2 or not all(fits):
+            raise ValueError(
+                f"mask has shape {tuple(mask.shape)}, but the transform of x {tuple(x.shape)} has "
+                f"{expected}; pass that shape, or one with at least two axes that broadcasts to it"
+            )
+        leading = torch.broadcast_shapes(x.shape[:-1], mask.shape[: -len(own)])
+        return x.expand(*leading, -1), mask.expand(*leading, *own)
+
+    def _check_values(self, x: Tensor, mask: Tensor) -> None:
+        if self.transform.check_finite:
+            _checks.finite("mask", mask)
+        if self._first_call.consume(x):
+            input_warnings.warn_if_not_finite("x", x)
+            input_warnings.warn_if_not_finite("mask", mask)
+            input_warnings.warn_if_transposed("x", x)
