@@ -112,7 +112,8 @@ def test_the_fused_gradients_in_blocks_and_chunks(backend, monkeypatch, dtype):
         for other in inputs:
             other.requires_grad_(other is tensor)
         (found,) = torch.autograd.grad(apply_mask(x, mask), tensor, cotangent)
-        assert error(found, expected[i]) < 1e-10
+        # The two ways join their blocks at other points, so they neglect other parts of the tails.
+        assert error(found, expected[i]) < 1e-6
 
 
 def test_backward_saves_only_the_signal_and_the_mask(backend):

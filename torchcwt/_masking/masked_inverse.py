@@ -105,9 +105,12 @@ def _sum_gradients(
     wanted = Wanted(x=True, filters=True)
     again = plan.masked_backward(frames.conj(), period, periodic, filters, grad_sum, wanted)
     grad_weight = (grad_weighted.conj() * _deviation(call, mask)).real.sum((0, 2))[:, None]
-    vjp = torch.func.vjp(partial(filter_spectrum, again.x), call.reciprocal_frame)[1]
-    grad_filters = map(torch.add, found.filters, again.filters)
-    learned = [grad_weight, *vjp(F.pad(grad, padding)), *grad_filters]
+    assert again.x is not None
+    with torch.enable_grad():
+        reciprocal = call.reciprocal_frame.detach().requires_grad_()
+        y = filter_spectrum(again.x, reciprocal)
+    (grad_reciprocal,) = torch.autograd.grad(y, reciprocal, F.pad(grad, padding))
+    learned = [grad_weight, grad_reciprocal, *map(torch.add, found.filters, again.filters)]
     return MaskGradients(found.x, grad_weighted, learned)
 
 
