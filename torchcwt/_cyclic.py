@@ -25,7 +25,8 @@ def take(x: Tensor, start: int, count: int) -> Tensor:
     if start + count <= period:
         return x[..., start : start + count]
     turns, rest = divmod(start + count - period, period)
-    middle = [x.tile(turns)] if turns else []
+    # Up to torch 2.11, Apple's MPS cannot `tile` or `repeat` a complex tensor.
+    middle = [x[..., None, :].expand(*x.shape[:-1], turns, period).flatten(-2)] if turns else []
     return torch.cat([x[..., start:], *middle, x[..., :rest]], -1)
 
 

@@ -82,10 +82,11 @@ def outside_torch_modes(build: Callable[[], _T]) -> _T:
     """Call `build` with none of the caller's torch modes active, and return its result.
 
     A constant that is made under inference mode, a tracer, torch.func or `torch.device` cannot be
-    used in later calls. These modes are local to a thread, so a new thread is free of them. That is
+    used in later calls, and selective activation checkpointing would expect every later call to
+    make it again. These modes are local to a thread, so a new thread is free of them. That is
     the last resort, because the new thread's OpenMP threads slow down the caller's for a while.
     """
-    if not is_tracing() and _tensors_are_plain():
+    if not is_tracing() and not in_dispatch_mode() and _tensors_are_plain():
         with torch.inference_mode(False):
             return build()
     with ThreadPoolExecutor(1) as pool:

@@ -60,7 +60,7 @@ def main(argv: list[str] | None = None) -> None:
     parser.add_argument("--windows", type=int, default=256, help="for each heart")
     parser.add_argument("--seeds", type=int, nargs="+", default=[0])
     args, rest = parser.parse_known_args(argv)
-    runs, outside_runs, baselines = [], [], {}
+    runs, outside_runs, baselines = list[pd.DataFrame](), list[pd.DataFrame](), {}
     outside = {"208": without_wander(get_toy_ecg()[0][None])}  # This record is in no fold.
     for seed, fold in product(args.seeds, args.folds):
         options = [f"--seed_everything={seed}", *rest, f"--data.fold={fold}"]

@@ -31,9 +31,9 @@ def test_against_its_definition(reference, boundary, mode, box):
 
 def test_the_envelope_is_the_wavelets_own():
     layer = Coherence(Morlet(10), frequencies=[0.1, 0.01], shapes=[10, 20])
-    assert error(row_table(layer).deviation, layer.scales) < 1e-6
+    assert error(row_table(layer, layer.scales).deviation, layer.scales) < 1e-6
     layer = Coherence("paul", frequencies=[0.1])  # |psi|^2 = (1 + t^2)^-5 has the variance 1 / 7.
-    assert error(row_table(layer).deviation, layer.scales * (2 / 7) ** 0.5) < 1e-6
+    assert error(row_table(layer, layer.scales).deviation, layer.scales * (2 / 7) ** 0.5) < 1e-6
 
 
 @pytest.mark.parametrize("wavelet", ["morlet", "morse", "paul", "bump"])

@@ -22,7 +22,7 @@ def test_which_layers_have_which():
         (MultirateCWT(signal_length=100), NAMES),
         (CWT(signal_length=100, compensate=False), NAMES[1:2]),
         (Scalogram(signal_length=100), NAMES[1:2]),
-        (CWT(signal_length=100, learn="scales"), []),
+        (CWT(signal_length=100, learn="scales"), ["_bank.format_version", "_bank.options"]),
         (CWT(), []),
     ]:
         for twin in layer, copy.deepcopy(layer), pickle.loads(pickle.dumps(layer)):
@@ -76,6 +76,16 @@ def test_a_broadcast_between_two_forwards_does_not_break_backward(replaced):
         buffer.copy_(buffer.clone())
     (first + model(x)).sum().backward()
     assert error(x.grad, torch.full_like(x, 2)) < 2e-6
+
+
+def test_assigned_memory_is_never_used(backend):
+    layer, x = Scalogram(hop_length=4, signal_length=100), torch.randn(100)
+    expected, filters = layer(x), layer.wavelet_filters.clone()
+    layer.wavelet_filters = torch.full_like(filters, torch.nan)
+    assert torch.equal(layer(x), expected)
+    assert torch.equal(layer.wavelet_filters, filters)
+    layer.to("meta")._buffers["wavelet_filters"] = torch.full_like(filters, torch.nan)
+    assert torch.equal(layer(x), expected)
 
 
 def test_an_ensemble_maps_over_them():

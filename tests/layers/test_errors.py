@@ -4,7 +4,22 @@ import numpy as np
 import pytest
 import torch
 
-from torchcwt import CWT, DOG, ICWT, VR, Bump, Morlet, MultirateCWT, Scalogram, Wavelet, functional
+from torchcwt import (
+    CWT,
+    DOG,
+    ICWT,
+    VR,
+    ApplyMask,
+    Bump,
+    Morlet,
+    MultirateCWT,
+    Scalogram,
+    ScalogramLoss,
+    Shrinkage,
+    Wavelet,
+    functional,
+    significance,
+)
 
 from ..helpers import short_signals
 
@@ -112,3 +127,50 @@ def test_bad_types(call, message):
 def test_a_very_low_row_costs_nothing_without_padding():
     cwt, x = CWT(f_min=1e-12), torch.randn(50)
     torch.testing.assert_close(ICWT(cwt)(cwt(x)), x)
+
+
+def test_an_assigned_option_is_checked():
+    cwt = CWT()
+    for layer, name, value in [
+        (ICWT(cwt), "method", "Exact"),
+        (Shrinkage(cwt), "mode", "hard"),
+        (Shrinkage(cwt), "factor", -1),
+        (Scalogram(), "power", 0),
+        (Scalogram(), "log", "yes"),
+        (Scalogram(), "eps", "1e-5"),
+        (ScalogramLoss(), "eps", 0),
+        (ScalogramLoss(), "reduction", "max"),
+        (cwt, "compensate", None),
+        (cwt, "negative_scales", 2),
+        (cwt, "check_finite", "no"),
+        (cwt, "signal_length", 2.5),
+    ]:
+        before = getattr(layer, name)
+        with pytest.raises((ValueError, TypeError), match=f"{name}={value!r}"):
+            setattr(layer, name, value)
+        assert getattr(layer, name) == before
+    with pytest.raises(ValueError, match="leave a hole"):
+        ICWT(CWT("bump", n_scales=4), "quadrature").method = "exact"
+
+
+def test_a_new_factor_takes_effect_at_a_reset():
+    layer = Shrinkage(CWT(), factor=2)
+    layer.factor = 3
+    layer.reset_parameters()
+    assert torch.allclose(layer.thresholds, Shrinkage(CWT(), factor=3).thresholds)
+
+
+def test_sizes_that_would_take_minutes_are_refused():
+    def meta(length):
+        return torch.empty(length, device="meta")
+
+    for call, message in [
+        (lambda: significance.power(CWT(f_min=1e-12), 0.5), "f_min=1e-12 .* raise f_min"),
+        (lambda: significance.cross_power(CWT(f_min=1e-7), (0, 0)), "f_min=1e-07 .* raise f_min"),
+        (lambda: CWT(f_min=1e-5, causal=True), "f_min=1e-05 .* causal.* raise f_min"),
+        (lambda: Scalogram(hop_length=160)(meta(10**10)), "x has 10000000000 samples, .* pieces"),
+        (lambda: CWT()(meta(10**9)), "too long.* pieces"),
+        (lambda: ApplyMask(Scalogram(hop_length=160))(meta(10**9), meta((1, 1))), "too long"),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            call()

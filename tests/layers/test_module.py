@@ -123,8 +123,8 @@ def test_a_learned_layer_loads_strictly(store, used):
 
 def test_a_later_format_is_refused():
     layer = CWT(learn="scales")
-    state = {**layer.state_dict(), "_bank.format_version": torch.tensor(3)}
-    with pytest.raises(ValueError, match=r"format_version=3.*upgrade"):
+    state = {**layer.state_dict(), "_bank.format_version": torch.tensor(4)}
+    with pytest.raises(ValueError, match=r"format_version=4.*upgrade"):
         layer.load_state_dict(state)
 
 

@@ -1,5 +1,6 @@
 import copy
 
+import numpy as np
 import pytest
 import torch
 import torch.nn.functional as F
@@ -46,7 +47,14 @@ def test_frames_are_the_definition(reference, ecg, name, boundary):
 def test_causal_frames_end_on_their_sample(reference, hop):
     x = randn(2000)
     expected = definition(reference, x, "morlet", hop, "zero", causal=True, **BAND)
-    assert worst(Scalogram(hop_length=hop, causal=True, **BAND)(x), expected) < 2e-3
+    assert worst(Scalogram(hop_length=hop, causal=True, **BAND)(x), expected) < 1e-9
+
+
+def test_every_causal_frame_is_exact_even_the_first(reference):
+    options, x = {"sample_rate": 1000, "f_min": 10, "f_max": 250, "n_scales": 24}, randn(1000)
+    expected = definition(reference, x, "morlet", 50, "zero", causal=True, **options)
+    found = Scalogram(hop_length=50, causal=True, log=True, **options)(x)
+    assert abs(found.numpy() - np.log(expected + 1e-10)).max() < 1e-6
 
 
 def test_full_frames_cover_the_columns_of_the_full_transform(reference):

@@ -109,6 +109,16 @@ def test_compile_with_inductor(name):
     agree(torch.compile(model, fullgraph=True), model, torch.randn(2, 128))
 
 
+@pytest.mark.slow
+@pytest.mark.skipif(OLD_TORCH, reason="needs sizes that the compiler does not know")
+@pytest.mark.filterwarnings("ignore:Torchinductor does not support code generation for complex")
+def test_inductor_trains_on_multirate_bands_of_unknown_size():
+    model = pair(MultirateCWT, f_min=0.05, f_max=0.1)
+    compiled = torch.compile(model, fullgraph=True)
+    for length in 1000, 777:
+        agree(compiled, model, torch.randn(2, length))
+
+
 def test_two_compiled_layers_keep_their_own_filters():
     x = torch.randn(100)
     for top in 0.2, 0.3:

@@ -14,9 +14,9 @@ from . import cases
 RESULTS, STORED = cases.load("results.pt.xz"), cases.load("states.pt.xz")
 
 
-def assert_same(got, expected, name=""):
+def assert_same(got, expected, name="", tolerance=1e-9):
     assert got[0] == expected[0], name
-    limit = 1e-9 * np.linalg.norm(expected[1:]) + 1e-12
+    limit = tolerance * np.linalg.norm(expected[1:]) + 1e-12
     assert np.linalg.norm(np.subtract(got[1:], expected[1:])) < limit, name
 
 
@@ -27,8 +27,10 @@ def pickled():
 
 @pytest.mark.parametrize("name", RESULTS)
 def test_results(name):
+    # A causal Scalogram was up to 0.44% off its definition, which test_scalogram.py holds it to.
+    corrected = name.startswith("Scalogram") and "'causal': True" in name
     for part, got in cases.results(cases.transforms()[name]()).items():
-        assert_same(got, RESULTS[name][part], part)
+        assert_same(got, RESULTS[name][part], part, 5e-3 if corrected else 1e-9)
 
 
 @pytest.mark.parametrize("name", STORED["states"])

@@ -110,7 +110,7 @@ class Coherence(AnalyticLayer):
         both = torch.cat([x / peak_scale(x), y / peak_scale(y)])
         (rows,) = self._operator.transform(both, self._state())
         float64 = torch.empty(0, dtype=torch.float64, device=device_with_float64(x.device))
-        table, (n_rows, length) = row_table(self).like(float64), rows.shape[1:]
+        table, (n_rows, length) = row_table(self, float64), rows.shape[1:]
         fft_size, periodic = length, self.boundary == "periodic"
         if not periodic:
             padding = min(length, sum(self._operator.bank.max_lags))
@@ -156,7 +156,7 @@ def _smooth_in_time(
         return spectra
     # The Gaussian is summed over several periods, since it may be longer than a periodic signal.
     lags = torch.arange(fft_size, dtype=torch.float64, device=device)
-    periods = torch.arange(-4, 4, device=device) if periodic else lags.new_tensor([-1, 0])
+    periods = torch.arange(-4, 4, device=device) if periodic else torch.arange(-1, 1, device=device)
     distances = (lags + fft_size * periods[:, None, None]) / deviation[:, None]
     gaussian = (-0.5 * distances.square()).exp().sum(0)
     response = (
@@ -177,8 +177,9 @@ def _box_matrix(table: RowTable, octaves: float) -> Tensor:
         return torch.eye(len(levels), dtype=levels.dtype, device=levels.device)
     ordered = levels[table.order]
     # The ends are widened a little, since the end rows' intervals are empty if rows coincide.
-    ends = 1.5 * ordered[[0, -1]] - 0.5 * ordered[[1, -2]] + ordered.new_tensor([-1e-12, 1e-12])
-    edges = torch.cat([ends[:1], (ordered[1:] + ordered[:-1]) / 2, ends[1:]])
+    first = 1.5 * ordered[:1] - 0.5 * ordered[1:2] - 1e-12
+    last = 1.5 * ordered[-1:] - 0.5 * ordered[-2:-1] + 1e-12
+    edges = torch.cat([first, (ordered[1:] + ordered[:-1]) / 2, last])
     overlap = (edges - levels[:, None]).clamp(-octaves / 2, octaves / 2).diff()[:, table.rank]
     return overlap / overlap.sum(1, keepdim=True)
 

@@ -17,6 +17,7 @@ from .coherence import Coherence
 
 # A correlation time beyond this many samples only sharpens a peak at DC, where the rows are zero.
 _MAX_CORRELATION_TIME = 2**14
+_MAX_FILTER_LENGTH = 2**22  # The rows down to this length take about a minute.
 _HISTOGRAM_BINS = 4096
 
 
@@ -29,6 +30,8 @@ def autocovariances(layer: ForwardLayer, lag1: Tensor) -> Iterator[Tensor]:
     bank, lag1 = operator.bank, lag1[..., None]
     rows = bank.detached_rows(state)
     filter_lengths = measurements.effective_lags(bank, state, 1e-2).sum(0)
+    longest = filter_lengths[1:-1].max()
+    bank.check_size(longest, _MAX_FILTER_LENGTH, "samples for the significance of its power")
     correlation_time = 0.0
     if lag1.numel():
         correlation_time = min(1 / (1 - float(lag1.abs().max())), _MAX_CORRELATION_TIME)

@@ -50,7 +50,7 @@ class PhaseRetrieval:
     def __call__(self, bands: Sequence[Tensor], iterations: int) -> Tensor:
         """Return signals (batch, length), given each band's magnitudes (batch, rows, columns)."""
         batch, like = len(bands[0]), bands[0]
-        table, rows = row_table(self._layer).like(like), self._operator.rows
+        table, rows = row_table(self._layer, like), self._operator.rows
         # With the weights of the synthesis, the curvature is about 1 under any norm.
         weights = self._operator.bank.detached_rows(self._state).weight[rows.start : rows.stop]
         weights = weights.to(like.dtype).to(like.device)[:, None].split(self._operator.output_rows)

@@ -1,5 +1,6 @@
 """The constants of a layer's wavelet rows that the analysis tools use."""
 
+from collections.abc import Hashable
 from typing import NamedTuple
 from weakref import WeakKeyDictionary
 
@@ -9,8 +10,8 @@ from torch import Tensor
 from .._bank.bank import FilterBank
 from .._bank.design import RowParameters
 from .._bank.moments import moments
+from .._cache import Cache
 from .._layers.forward_layer import ForwardLayer, operator_of
-from .._modes import outside_torch_modes
 
 
 class RowTable(NamedTuple):
@@ -33,26 +34,28 @@ class RowTable(NamedTuple):
     order: Tensor
     rank: Tensor
 
-    def like(self, x: Tensor) -> "RowTable":
-        """Return the table in the precision of `x`, and on its device."""
-        real = x.dtype.to_real()
+    def to(self, dtype: torch.dtype, device: torch.device) -> "RowTable":
+        """Return the table in the precision of `dtype`, on a device."""
+        real = dtype.to_real()
         weight = real.to_complex() if self.weight.is_complex() else real
         dtypes = real, real, real, weight, torch.int64, torch.int64
-        return RowTable(*(t.to(dtype).to(x.device) for t, dtype in zip(self, dtypes, strict=True)))
+        return RowTable(*(t.to(own).to(device) for t, own in zip(self, dtypes, strict=True)))
 
 
-_FIXED_TABLES: WeakKeyDictionary[FilterBank, RowTable] = WeakKeyDictionary()
+# For each fixed bank, these are its tables by their dtype and device.
+_FIXED_TABLES: WeakKeyDictionary[FilterBank, Cache[Hashable, RowTable]] = WeakKeyDictionary()
 
 
-def row_table(layer: ForwardLayer) -> RowTable:
-    """Return the table of a layer's current rows, in float64."""
+def row_table(layer: ForwardLayer, like: Tensor) -> RowTable:
+    """Return the table of a layer's current rows, in the precision of `like` and on its device."""
     operator, state = operator_of(layer)
     bank = operator.bank
     if bank.learn:
-        return _compute(bank, bank.rows(bank.parameters_on_cpu(state), fill_holes=False))
-    if bank not in _FIXED_TABLES:
-        _FIXED_TABLES[bank] = outside_torch_modes(lambda: _compute(bank, bank.initial_rows))
-    return _FIXED_TABLES[bank]
+        return _compute(bank, bank.rows(state, fill_holes=False)).to(like.dtype, like.device)
+    dtype, device = like.dtype, like.device
+    return _FIXED_TABLES.setdefault(bank, Cache()).pin(
+        (dtype, device), lambda _: _compute(bank, bank.initial_rows).to(dtype, device)
+    )
 
 
 def _compute(bank: FilterBank, rows: RowParameters) -> RowTable:

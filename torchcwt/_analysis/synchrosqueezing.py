@@ -146,7 +146,7 @@ class Synchrosqueezing(AnalyticLayer):
 
     def _squeeze(self, x: Tensor) -> Tensor:
         """Return the output (batch, J + 2, T) for the signals `x` (batch, T)."""
-        table, peak = row_table(self).like(x), peak_scale(x)
+        table, peak = row_table(self, x), peak_scale(x)
         # A value that is not finite has no row to go to, so it is replaced by 0. It still makes its
         # signal's output NaN, because `scale` becomes NaN.
         normalised = (x / peak).nan_to_num(0, 0, 0)

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -27,9 +27,22 @@ from .support import Support, continuous_support, sampled_support
 CPU = torch.device("cpu")
 WITHOUT_FLOAT64 = {"mps"}
 MAX_PADDING = 2**26
+_MAX_CEPSTRUM_BINS = 2**26  # This is for all causal rows together, which then take about a minute.
 MAX_CONDITION = 1e4  # Above this condition number, the rows leave a hole in the spectrum.
 # This factor on the lags takes tails that fall exponentially from 2e-8 to below 1e-10.
 _PADDING_MARGIN = 1.3
+
+
+class ReadParameters(NamedTuple):
+    """A layer's state, as `FilterBank.read` returns it.
+
+    Attributes:
+        tensors: What to compute the rows from, so that gradients reach the parameters.
+        values: The same values on the CPU, for decisions that depend on them.
+    """
+
+    tensors: Sequence[Tensor]
+    values: Sequence[Tensor]
 
 
 class FilterBank:
@@ -65,6 +78,7 @@ class FilterBank:
         if causal:
             sizes = causal_filters.cepstrum_sizes(design)
             self._check_padding(max(sizes) * headroom / 4)
+            self.check_size(sum(sizes), _MAX_CEPSTRUM_BINS, "FFT bins to make the rows causal")
             taps, tap_counts = causal_filters.initial_taps(design, self.initial_rows, sizes)
             self.initial_rows = self.initial_rows._replace(taps=taps)
             self._tap_counts = [headroom * count for count in tap_counts]
@@ -77,15 +91,17 @@ class FilterBank:
             if design.padded or design.minimum_phase:
                 self._check_padding(sum(self.padding))
 
-    def parameters_on_cpu(self, parameters: Sequence[Tensor]) -> Sequence[Tensor]:
-        """Copy the parameters to the CPU in one transfer, unless they have no values.
+    def read(self, parameters: Sequence[Tensor]) -> "ReadParameters":
+        """Copy the parameters' values to the CPU in one transfer, unless they have none.
 
-        The plan depends on their values, and the rows are so few numbers that the CPU is the
-        quickest place to compute them.
+        The plan depends on those values. This is the only time that a call waits for a GPU.
         """
         if not self.learn or is_tracing() or parameters[0].device.type in ("cpu", "meta"):
-            return parameters
-        return torch.stack([*parameters]).cpu().unbind()
+            return ReadParameters(parameters, parameters)
+        stacked = torch.stack([*parameters])
+        if stacked.device.type in WITHOUT_FLOAT64:  # The rows are computed on the CPU anyway.
+            return ReadParameters(moved := stacked.cpu().unbind(), moved)
+        return ReadParameters(parameters, stacked.detach().cpu().unbind())
 
     def rows(
         self,
@@ -103,13 +119,8 @@ class FilterBank:
         """
         if not self.learn:
             return self.initial_rows
-        source = device_with_float64(parameters[0].device)
-        parametrization = self._parametrizations.get(
-            source, lambda d: learning.Parametrization(self.design, self.learn, d)
-        )
-        with default_device(source):
-            rows = parametrization.rows([p.to(source) for p in parameters], fill_holes)
-        device = device_with_float64(device or source)
+        rows = self._learned_rows(parameters, fill_holes)
+        device = device_with_float64(device or rows.centre.device)
         rows = rows.to(device)
         if not self.causal:
             return rows
@@ -218,6 +229,15 @@ class FilterBank:
         log_frequency = self.design.grid_start + self.design.grid_step * int(frame.argmin())
         return float(frame.max() / frame.min()), math.exp(log_frequency)
 
+    def current_condition(self, rows: RowParameters, values: Sequence[Tensor]) -> float:
+        """Return the condition number of learned `rows`, without waiting for their device.
+
+        `values` are the parameters on the CPU, from which the rows are computed again if need be.
+        """
+        if not rows.centre.is_cpu:
+            rows = self._learned_rows([t.detach() for t in values], fill_holes=True)
+        return self.condition(rows)[0]
+
     @cached_property
     def initial_condition(self) -> tuple[float, float]:
         return outside_torch_modes(lambda: self.condition(self.initial_rows))
@@ -241,6 +261,15 @@ class FilterBank:
         """(J + 2,), the top of each row's band before any training, in cycles per sample."""
         return self.support(FIXED_ROWS, FLOAT32_TOLERANCE).high
 
+    def _learned_rows(self, parameters: Sequence[Tensor], fill_holes: bool) -> RowParameters:
+        """Return the rows without any taps, on the parameters' device if that has float64."""
+        source = device_with_float64(parameters[0].device)
+        parametrization = self._parametrizations.get(
+            source, lambda d: learning.Parametrization(self.design, self.learn, d)
+        )
+        with default_device(source):
+            return parametrization.rows([p.to(source) for p in parameters], fill_holes)
+
     def _check_gains(self) -> None:
         gain = self.initial_rows.peak_gain
         if not 1e-15 < gain.min() <= gain.max() < 1e15:
@@ -250,13 +279,17 @@ class FilterBank:
             )
 
     def _check_padding(self, samples: float) -> None:
-        if samples > MAX_PADDING:
+        self.check_size(samples, MAX_PADDING, "samples of padding")
+
+    def check_size(self, size: float, limit: int, what: str) -> None:
+        """Refuse a `size` above `limit` that the lowest row causes. `what` names its unit."""
+        if size > limit:
             rate = self.design.sample_rate
             lowest = self.design.edge_centre["scaling"] * rate / (2 * math.pi)
             raise ValueError(
-                f"the lowest row (f_min={lowest:g} at sample_rate={rate:g}) needs {samples:.3g} "
-                f"samples of padding, and the limit is {MAX_PADDING}; raise f_min, or resample "
-                "the signal to a lower rate"
+                f"the lowest row (f_min={lowest:g} at sample_rate={rate:g}) needs {size:.3g} "
+                f"{what}, and the limit is {limit}; raise f_min, or resample the signal to a lower "
+                "rate"
             )
 
 

@@ -46,8 +46,7 @@ def pool_product(a: Tensor, b: Tensor, window: Tensor, *, keep_phase: bool = Fal
     else:
         values = a * b
     hops = values.unflatten(-1, (values.shape[-1] // window.shape[1], window.shape[1]))
-    with no_autocast(hops):
-        halves = F.linear(hops, window)
+    halves = _exact_matmul(hops, window.T)
     return halves[..., :-1, 0] + halves[..., 1:, 1]
 
 
@@ -56,8 +55,7 @@ def apply_mask(points: Tensor, mask: Tensor, window: Tensor) -> Tensor:
     mask = mask if points.is_complex() else mask.real
     # Each hop lies under the rising half of one frame and the falling half of the one before.
     neighbours = torch.stack([F.pad(mask, (0, 1)), F.pad(mask, (1, 0))], -1)
-    with no_autocast(mask):
-        return points * (neighbours @ window.to(mask.dtype)).flatten(-2)
+    return points * _exact_matmul(neighbours, window.to(mask.dtype)).flatten(-2)
 
 
 def unfused_masking(
@@ -74,6 +72,20 @@ def unfused_masking(
     for i, (points, window) in enumerate(zip(outputs, plan.pooling_windows, strict=True)):
         masked.append(apply_mask(points, masks[i][..., frames[i]], window))
     return synthesise(plan.unpooled, extension, filters, masked)
+
+
+def _exact_matmul(a: Tensor, b: Tensor) -> Tensor:
+    """Return a @ b for `a` (..., k) and `b` (k, n), where k or n is 2, in their full precision.
+
+    A GPU may round the factors of a matrix product to 10 bits (TF32), and a setting that is made
+    for a network must not change its features. So there it takes elementwise operations instead.
+    """
+    if a.is_cpu:
+        with no_autocast(a):
+            return a @ b
+    if b.shape[0] == 2:
+        return torch.addcmul(a[..., :1] * b[0], a[..., 1:], b[1])
+    return torch.stack([(a * column).sum(-1) for column in b.T], -1)
 
 
 def _unfused_power(

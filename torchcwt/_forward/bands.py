@@ -13,6 +13,8 @@ from .._bank.support import Support
 from .._engine.band_plan import bins_of
 from .._engine.plan_spec import Band, TimeGrid
 
+_MAX_FILTER_VALUES = 2**31
+
 
 def make_bands(
     bank: FilterBank, support: Support, time_grids: Sequence[tuple[range, TimeGrid]]
@@ -48,6 +50,17 @@ def make_bands(
             real = design.is_real(span.start)
             bands.append(Band(span.start, span.stop, *edges, *lags, real, kind, output, times))
     return tuple(bands)
+
+
+def check_whole_period(bands: Sequence[Band], period: int) -> None:
+    """Refuse to evaluate these bands' filters on an FFT of the whole period, if it is too long."""
+    n_values = period * sum(band.n_rows * (band.high - band.low) for band in bands)
+    if n_values > _MAX_FILTER_VALUES:
+        raise ValueError(
+            f"the signal is too long: extended to {period} samples, it needs {n_values:.3g} filter "
+            f"values, and the limit is {_MAX_FILTER_VALUES}; cut it into pieces, or push them into "
+            "stream()"
+        )
 
 
 def band_bins(bank: FilterBank, band: Band, fft_size: int, device: torch.device) -> FrequencyBins:

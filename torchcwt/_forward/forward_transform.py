@@ -6,6 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from .._bank.bank import ReadParameters
 from .._engine import autograd, pooling
 from .._engine.abstract_plan import Plan
 from .._engine.extension import Extension
@@ -41,7 +42,7 @@ class ForwardTransform:
         """Return the outputs, each (batch, rows, columns)."""
         length = int(x.shape[-1])
         x = assert_traced_length(x, length)
-        return self.run(self.prepare(x, length, state), x, complex_pairs)
+        return self.run(self.prepare(x, length, self._bank.read(state)), x, complex_pairs)
 
     def pool_padded(
         self, x: Tensor, lengths: Sequence[int], state: Sequence[Tensor], complex_pairs: bool
@@ -51,8 +52,8 @@ class ForwardTransform:
         In the result (batch, rows, frames), each signal has the frames that it would get alone.
         The frames after its end hold arbitrary values.
         """
-        state = self._bank.parameters_on_cpu(state)
-        key = self.plans.key(x, x.shape[-1], state, padded_batch=True)
+        state, values = self._bank.read(state)
+        key = self.plans.key(x, x.shape[-1], values, padded_batch=True)
         if not key.bucketed:
             return None
         extended, extension = self.plans.buckets.extend_each(x, lengths, key.length)
@@ -60,11 +61,10 @@ class ForwardTransform:
         call = PreparedCall(plan, extension, filters, self._axis.n_columns(x.shape[-1]))
         return self.run(call, extended, complex_pairs)[0]
 
-    def prepare(self, x: Tensor, length: int, state: Sequence[Tensor]) -> PreparedCall:
+    def prepare(self, x: Tensor, length: int, state: ReadParameters) -> PreparedCall:
         """Look up the plan for signals like `x`, and evaluate its filters."""
-        state = self._bank.parameters_on_cpu(state)
-        key = self.plans.key(x, length, state)
-        plan, filters = self._plan_and_filters(key, state)
+        key = self.plans.key(x, length, state.values)
+        plan, filters = self._plan_and_filters(key, state.tensors)
         extension = self.plans.extension(key, length)
         return PreparedCall(plan, extension, filters, self._axis.n_columns(length))
 

@@ -1,5 +1,6 @@
 """Making and keeping the plan and the filters for each length, dtype and device."""
 
+import math
 from collections.abc import Hashable, Sequence
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -18,7 +19,7 @@ from .._engine.extension import Extension
 from .._engine.plan_spec import Band, ExecutionTarget, PlanSpec, TimeGrid
 from .._modes import is_tracing
 from .._time.axis import TimeAxis
-from .bands import make_bands
+from .bands import check_whole_period, make_bands
 from .filters import FixedFilters, LearnedFilters, PlannedFilters
 from .length_buckets import LengthBuckets
 
@@ -143,6 +144,9 @@ class PlanCache:
     ) -> PlannedFilters:
         """Plan these bands, and prepare their filters. `PlanSpec` explains `ends_may_wrap`."""
         bank, sampling = self.bank, self.axis.sampling
+        check_whole_period(
+            [band for band in bands if math.isinf(band.filter_length)], extension.period
+        )
         spec = PlanSpec(
             extension.period,
             self.axis.nonzero_length(extension),

@@ -17,7 +17,7 @@ from .._cache import Cache
 from .._cyclic import reverse, wrap
 from .._engine.band_plan import TILE_SIZE, bins_of
 from .._engine.plan_spec import Band, ExecutionTarget
-from .._forward.bands import band_bins
+from .._forward.bands import band_bins, check_whole_period
 from .._forward.plan_cache import PlanKey
 
 # Above this condition number, dividing by the frame function would visibly amplify the rounding
@@ -40,6 +40,7 @@ class FrameFunction:
         device: torch.device,
         band_cache: Cache[Hashable, BinRange],
     ) -> None:
+        check_whole_period(bands, period)
         self._bank, self._period = bank, period
 
         def bins_and_weights(band: Band) -> tuple[FrequencyBins, Tensor]:
@@ -69,7 +70,9 @@ class FrameFunction:
         for all_rows, part_weights in self._unpacked:
             for bins in all_rows.row_chunks():
                 power = _weighted_square(self._bank.response(rows, bins), part_weights)
-                weighted = rows.weight[bins.start_row : bins.stop_row] @ power
+                # With a vector, `@` edits its product in place, which selective activation
+                # checkpointing forbids.
+                (weighted,) = rows.weight[None, bins.start_row : bins.stop_row] @ power
                 total = total + wrap(weighted, bins.first_bin, bins.fft_size)
         if self._packed is not None:
             power = _weighted_square(self._packed.response(rows), self._packed.factors)
@@ -100,13 +103,15 @@ class DualFrame:
         return rows.weight.to(dtype).to(device), frame(rows).reciprocal().to(dtype).to(device)
 
 
-def condition_number(bank: FilterBank, key: PlanKey, rows: RowParameters) -> float:
+def condition_number(
+    bank: FilterBank, key: PlanKey, rows: RowParameters, values: Sequence[Tensor]
+) -> float:
     """Return the frame function's maximum over its minimum, for the current rows.
 
-    If their values cannot be read, it is that of the initial rows.
+    `values` are those of `ReadParameters`. If they are unknown, it is that of the initial rows.
     """
-    if bank.learn and key.quantized.known and rows.centre.is_cpu:
-        return bank.condition(rows)[0]
+    if bank.learn and key.quantized.known:
+        return bank.current_condition(rows, values)
     return bank.initial_condition[0]
 
 

@@ -8,7 +8,6 @@ from torch import Tensor
 
 from .. import _checks
 from .._bank.bank import CPU, device_with_float64
-from .._bank.design import RowParameters
 from .._bank.packed_bins import BinRange
 from .._cache import Cache
 from .._engine.plan_spec import ExecutionTarget
@@ -71,11 +70,11 @@ class InverseTransform:
         self, like: Tensor, length: int, state: Sequence[Tensor], exact: bool
     ) -> Synthesis:
         """Prepare one call. `like` has the batch, the precision and the device of its input."""
-        bank, state = self._bank, self._bank.parameters_on_cpu(state)
+        bank, (state, values) = self._bank, self._bank.read(state)
         rows = bank.rows(state, like.device)
-        key = self._plans.key(like, length, state)
+        key = self._plans.key(like, length, values)
         if exact:
-            key = self._with_enough_precision(key, rows)
+            key = self._with_enough_precision(key, condition_number(bank, key, rows, values))
         planned = self._plans.get(key)
         filters = planned.values(rows, state)
         weight, reciprocal_frame = self._dual_frame(key).values(rows)
@@ -104,14 +103,14 @@ class InverseTransform:
     def precompute(self, like: Tensor, length: int) -> None:
         """Compute the dual frame of a fixed bank now, for the dtype and the device of `like`."""
         key = self._plans.key(like, length, ())
-        self._dual_frame(self._with_enough_precision(key, self._bank.initial_rows))
+        self._dual_frame(self._with_enough_precision(key, self._bank.initial_condition[0]))
 
-    def _with_enough_precision(self, key: PlanKey, rows: RowParameters) -> PlanKey:
+    def _with_enough_precision(self, key: PlanKey, condition: float) -> PlanKey:
         """Return the forward transform's key, in float64 where float32 would lose digits."""
         too_short = key.length < _MIN_FLOAT32_LENGTH and key.target.native
-        if self._ill_conditioned or too_short:
-            return with_enough_precision(key, math.inf)
-        return with_enough_precision(key, condition_number(self._bank, key, rows))
+        return with_enough_precision(
+            key, math.inf if self._ill_conditioned or too_short else condition
+        )
 
     def _edge_correction(self, key: PlanKey) -> EdgeCorrection:
         return self._edge_corrections.get(

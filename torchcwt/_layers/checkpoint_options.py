@@ -43,9 +43,9 @@ class CheckpointOptions:
         }
 
     def tensor(self) -> Tensor:
-        """Return all the numbers as one float64 vector on the CPU."""
+        """Return the numbers as one vector on the CPU, in float32, which all devices have."""
         values = [value for values in self._numbers.values() for value in values]
-        return torch.tensor(values, dtype=torch.float64, device="cpu")
+        return torch.tensor(values, dtype=torch.float32, device="cpu")
 
     def warn_if_different(self, stored: Tensor, name: str) -> None:
         """Warn if `stored`, which came with the parameter `name`, summarises other options."""

@@ -25,6 +25,7 @@ from .layer import Layer
 from .options import COMMON_OPTIONS, BoundaryName, Learn, Norm
 from .parameters import BankParameters
 
+_MAX_LENGTH = 2**32
 # These options may be assigned later, and the operator is then built again.
 _OPERATOR_OPTIONS = "compensate", "negative_scales", "signal_length"
 READ_ONLY_OPTIONS = frozenset(
@@ -66,6 +67,12 @@ class ForwardLayer(Layer):
     """
 
     _READ_ONLY = READ_ONLY_OPTIONS
+    _ASSIGNABLE: ClassVar[Mapping[str, Callable[[str, Any], Any]]] = {
+        "compensate": _checks.flag,
+        "negative_scales": _checks.flag,
+        "check_finite": _checks.flag,
+        "signal_length": lambda name, n: None if n is None else _checks.count(name, n, 2**28),
+    }
     _USUAL_VALUES: ClassVar[Mapping[str, Any]] = {}  # Those of a subclass's own options.
 
     wavelet: Wavelet
@@ -87,15 +94,8 @@ class ForwardLayer(Layer):
         own_options: Mapping[str, float],
     ) -> None:
         super().__init__()
-        self.compensate = _checks.flag("compensate", compensate)
-        self.negative_scales = _checks.flag(
-            "negative_scales", options.get("negative_scales", False)
-        )
-        self.check_finite = _checks.flag("check_finite", options["check_finite"])
-        length = options["signal_length"]
-        self.signal_length = (
-            None if length is None else _checks.count("signal_length", length, 2**28)
-        )
+        self.compensate, self.negative_scales = compensate, options.get("negative_scales", False)
+        self.check_finite, self.signal_length = options["check_finite"], options["signal_length"]
         resolved = resolve(wavelet)
         properties = outside_torch_modes(lambda: properties_of(resolved))
         _check_negative_scales(self.negative_scales, properties)
@@ -194,10 +194,21 @@ class ForwardLayer(Layer):
     def __setattr__(self, name: str, value: Any) -> None:
         rebuild = name in _OPERATOR_OPTIONS and "_operator" in vars(self)
         if rebuild and name == "negative_scales":
-            _check_negative_scales(value, self._operator.bank.design.properties)
+            _check_negative_scales(_checks.flag(name, value), self._operator.bank.design.properties)
         super().__setattr__(name, value)
         if rebuild:
             self._build_operator(self._operator.bank)
+
+    def register_buffer(self, name: str, tensor: Tensor | None, persistent: bool = True) -> None:
+        """Register a buffer. A tensor that is assigned to the layer's filters only moves them.
+
+        Its values are not used, because some loaders assign uninitialised memory.
+        """
+        if name in vars(self).get("_buffer_names", ()) and tensor is not None:
+            self._buffer_prototype = torch.empty_like(self._buffer_prototype, device=tensor.device)
+            self._register_filters()
+        else:
+            super().register_buffer(name, tensor, persistent)
 
     def __getstate__(self) -> dict[str, Any]:
         state = super().__getstate__()
@@ -218,6 +229,7 @@ class ForwardLayer(Layer):
         parameters = self._make_parameters(bank).train(self.training)
         for name, parameter in stored.items():
             setattr(parameters, name, parameter)
+        parameters.register_records()
         self._modules = {"_bank": parameters, **self._modules}
         self._build_operator(bank)
         self._expose(self._row_summary())
@@ -262,10 +274,14 @@ class ForwardLayer(Layer):
         )
         for name in _BUFFER_NAMES.values():
             self._buffers.pop(name, None)
+        self._register_filters()
+
+    def _register_filters(self) -> None:
+        """Register the operator's filters as buffers, for the prototype's dtype and device."""
         buffers = self._operator.buffers(self._buffer_prototype)
         self._buffer_names = [_BUFFER_NAMES[kind] for kind in buffers]
-        for name, buffer in zip(self._buffer_names, buffers.values(), strict=True):
-            self.register_buffer(name, buffer, persistent=False)
+        self._buffers.update(zip(self._buffer_names, buffers.values(), strict=True))
+        self._non_persistent_buffers_set.update(self._buffer_names)
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         """Build the buffers again for the new dtype and device, since a cast would round them."""
@@ -275,14 +291,22 @@ class ForwardLayer(Layer):
         finally:
             self._buffers.update(hidden)
         old = self._buffer_prototype
-        self._buffer_prototype = new = _checks.floating("layer", fn(old.detach()))
+        try:
+            moved = fn(old.detach())
+        except NotImplementedError:  # Nothing can be copied out of `meta`, but nothing needs to be.
+            moved = fn(torch.empty_like(old, device=CPU))
+        self._buffer_prototype = new = _checks.floating("layer", moved)
         if hidden and (old.dtype, old.device) != (new.dtype, new.device):
             self._build_operator(self._operator.bank)
         return self
 
     def _state(self) -> list[Tensor]:
-        """Return the tensors that the operator is given: the parameters, or else any buffers."""
-        return self._bank.values() or [getattr(self, name) for name in self._buffer_names]
+        """Return the tensors that the operator is given: the parameters, or else any buffers.
+
+        A layer that is on `meta` has not filled its buffers, whatever has been put there since.
+        """
+        names = [] if self._buffer_prototype.is_meta else self._buffer_names
+        return self._bank.values() or [getattr(self, name) for name in names]
 
     def _rows(self) -> RowParameters:
         return self._operator.bank.rows(self._bank.values())
@@ -296,6 +320,11 @@ class ForwardLayer(Layer):
             raise ValueError(
                 f"{name} is complex ({x.dtype}), and the analytic wavelet {self.wavelet!r} would "
                 f"lose its negative frequencies; pass negative_scales=True, or {name}.real"
+            )
+        if not torch.compiler.is_compiling() and x.shape[-1] > _MAX_LENGTH:
+            raise ValueError(
+                f"{name} has {x.shape[-1]} samples, and the limit is {_MAX_LENGTH}; cut it into "
+                "pieces, or push them into stream()"
             )
         if self.check_finite:
             _checks.finite(name, x)

@@ -1,7 +1,8 @@
 """The inverse transform."""
 
-from collections.abc import Sequence
-from typing import Any, Literal
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
+from typing import Any, ClassVar, Literal
 
 from torch import Tensor
 
@@ -34,6 +35,10 @@ class ICWT(Layer):
         True
     """
 
+    _ASSIGNABLE: ClassVar[Mapping[str, Callable[[str, Any], Any]]] = {
+        "method": partial(_checks.choice, allowed=("exact", "quadrature"))
+    }
+
     def __init__(
         self, transform: CWT | MultirateCWT, method: Literal["exact", "quadrature"] = "exact"
     ) -> None:
@@ -50,11 +55,9 @@ class ICWT(Layer):
                 "coefficients that still invert"
             )
         self.transform = transform
-        self.method = _checks.choice("method", method, ("exact", "quadrature"))
+        self.method = method
         operator, state = operator_of(transform)
-        if self.method == "exact":
-            check_condition(transform)
-        if transform.signal_length is not None and not operator.bank.learn:
+        if transform.signal_length is not None and state and not operator.bank.learn:
             operator.inverse.precompute(state[0], transform.signal_length)
 
     def forward(
@@ -103,6 +106,11 @@ class ICWT(Layer):
 
     def extra_repr(self) -> str:
         return "" if self.method == "exact" else f"method={self.method!r}"
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name == "method" and isinstance(value, str) and value == "exact":
+            check_condition(self.transform)
+        super().__setattr__(name, value)
 
     def _windowing(self) -> Windowing:
         transform, exact = self.transform, self.method == "exact"

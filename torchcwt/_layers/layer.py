@@ -1,6 +1,6 @@
 """The base class of all public layers."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any, ClassVar
 
 from torch import nn
@@ -10,12 +10,14 @@ from .serialization import PICKLE_VERSION, PICKLE_VERSION_KEY, upgrade_pickle
 
 
 class Layer(nn.Module):
-    """A module that refuses assignments which would have no effect, and has versioned pickles.
+    """A module that checks every assignment of an option, and has versioned pickles.
 
     A pickle holds the layer's class, options and parameters, and nothing that is derived from them.
     """
 
     _READ_ONLY: ClassVar[frozenset[str]] = frozenset()  # Options that the layer is built from.
+    # For each option that may be assigned later, a function of its name and value that checks it.
+    _ASSIGNABLE: ClassVar[Mapping[str, Callable[[str, Any], Any]]] = {}
 
     def __init__(self) -> None:
         super().__init__()
@@ -28,6 +30,9 @@ class Layer(nn.Module):
                 f"{name}={value!r} cannot be assigned, because the layer is built from it; build a "
                 f"new {type(self).__name__} with that option"
             )
+        # A subclass may use an option's name for a module or a parameter of its own.
+        if name in self._ASSIGNABLE and not isinstance(value, nn.Module | nn.Parameter):
+            value = self._ASSIGNABLE[name](name, value)
         super().__setattr__(name, value)
 
     def __getstate__(self) -> dict[str, Any]:

@@ -1,6 +1,7 @@
 """Padded batches, in which each signal has a length of its own."""
 
 from collections.abc import Callable, Sequence
+from itertools import groupby
 from typing import Any
 
 import torch
@@ -45,7 +46,12 @@ class Lengths:
 
     def column_counts(self, n_columns: Callable[[int], int], device: torch.device) -> Tensor:
         """Return `n_columns(length)` for each signal, as a tensor of the signals' leading shape."""
-        return torch.tensor([*map(n_columns, self.per_signal)], device=device).view(self._shape)
+        counts = [*map(n_columns, self.per_signal)]
+        if device.type == "cpu" or not counts:
+            return torch.tensor(counts, device=device).view(self._shape)
+        # A copy from the CPU would make it wait for the device, but filling in numbers does not.
+        runs = [torch.full([len([*run])], n, device=device) for n, run in groupby(counts)]
+        return torch.cat(runs).view(self._shape)
 
     def fill_padding(
         self, x: Tensor, n_columns: Callable[[int], int] = int, fill: Tensor | int = 0

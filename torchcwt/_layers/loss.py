@@ -3,8 +3,9 @@
 It is the wavelet counterpart of the multi-resolution STFT loss.
 """
 
-from collections.abc import Sequence
-from typing import Any, Literal, cast
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
+from typing import Any, ClassVar, Literal, cast
 
 import torch
 from torch import Tensor, nn
@@ -63,6 +64,10 @@ class ScalogramLoss(Layer):
     """
 
     _READ_ONLY = frozenset({"wavelets", "hop_lengths", "compensate", *COMMON_OPTIONS})
+    _ASSIGNABLE: ClassVar[Mapping[str, Callable[[str, Any], Any]]] = {
+        "eps": _checks.positive,
+        "reduction": partial(_checks.choice, allowed=("mean", "sum", "none")),
+    }
     _lowest_row_option: str | None = None
 
     @explain_wrong_keywords(
@@ -102,8 +107,7 @@ class ScalogramLoss(Layer):
                 "lists with one entry for each resolution"
             )
         self._lowest_row_option = lowest_row_option(options)
-        self.eps = _checks.positive("eps", eps)
-        self.reduction = _checks.choice("reduction", reduction, ("mean", "sum", "none"))
+        self.eps, self.reduction = eps, reduction
         self._scalograms = nn.ModuleList(
             Scalogram(wavelet, hop_length=hop, power=1, compensate=compensate, **options)
             for wavelet, hop in zip(wavelets, hop_lengths, strict=True)

@@ -8,6 +8,7 @@ from torch import Tensor, nn
 
 from .checkpoint_options import CheckpointOptions
 from .serialization import STATE_DICT_VERSION, STATE_DICT_VERSION_KEY, check_state_dict_version
+from .sharding import distributed_like, gathered
 
 _OPTIONS_KEY = "options"
 _PARAMETER_NAMES = {"scales": "log_frequency_ratio", "shape": "log_shape_ratio"}
@@ -18,21 +19,44 @@ class Trainable(nn.Module):
 
     The parameters are logarithms, which in half precision would move in steps of a percent or not
     at all.
+
+    The version is a record: a constant that a state dict holds beside the parameters. Records are
+    registered as buffers, because some tools look up every key of a state dict as an attribute.
+    Such a tool may also overwrite them, so they are never read, and are made anew for each use.
     """
 
     @staticmethod
     def _parameter_dtype() -> torch.dtype:
         return torch.promote_types(torch.get_default_dtype(), torch.float32)
 
-    def _initial_value(self, parameter: Tensor) -> Tensor:
-        """Return the value that `parameter` starts with, in its shape and on its device."""
+    def _initial_value(self, size: int) -> Tensor:
+        """Return the value (size,) that each parameter starts with, in float64 on the CPU."""
         raise NotImplementedError
+
+    def _records(self) -> dict[str, Tensor]:
+        """Return the records by their names, on the CPU."""
+        return {STATE_DICT_VERSION_KEY: torch.tensor(STATE_DICT_VERSION, device="cpu")}
+
+    def _check_records(self, state_dict: dict[str, Any], prefix: str) -> None:
+        """Check the records of a state dict that is being loaded. Older formats lack some."""
+        check_state_dict_version(state_dict.get(prefix + STATE_DICT_VERSION_KEY), prefix)
 
     def reset_parameters(self) -> None:
         """Put the parameters back at their initial values."""
         with torch.no_grad():
             for parameter in self.parameters(recurse=False):
-                parameter.copy_(self._initial_value(parameter))
+                parameter.copy_(distributed_like(self._initial_value(len(parameter)), parameter))
+
+    def register_records(self) -> None:
+        """Register the records as buffers, on the device of the parameters."""
+        self._buffers.update(self._placed_records())
+
+    def _placed_records(self) -> dict[str, Tensor]:
+        """Return the records on the parameters' device. A module without those has none."""
+        for parameter in self._parameters.values():
+            if parameter is not None:
+                return {name: t.to(parameter.device) for name, t in self._records().items()}
+        return {}
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         def keep_precision(tensor: Tensor) -> Tensor:
@@ -42,23 +66,31 @@ class Trainable(nn.Module):
             # `to_empty` must not leave uninitialised values, even when it reaches a module a second
             # time because a transform and its inverse share it.
             if result is not tensor and not result.is_meta:
-                result.copy_(self._initial_value(result) if tensor.is_meta else tensor)
+                if tensor.is_meta:
+                    tensor = distributed_like(self._initial_value(len(result)), result)
+                result.copy_(tensor)
             return result
 
-        return super()._apply(keep_precision, recurse)
+        for name in self._records():
+            self._buffers.pop(name, None)
+        try:
+            return super()._apply(keep_precision, recurse)
+        finally:
+            self.register_records()
 
     def _save_to_state_dict(
         self, destination: dict[str, Any], prefix: str, keep_vars: bool
     ) -> None:
         super()._save_to_state_dict(destination, prefix, keep_vars)
-        if self._parameters:
-            version = torch.tensor(STATE_DICT_VERSION, device="cpu")
-            destination[prefix + STATE_DICT_VERSION_KEY] = version
+        if not keep_vars:
+            destination.update({prefix + name: t for name, t in self._placed_records().items()})
 
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *rest: Any) -> None:
         if self._parameters:
-            check_state_dict_version(state_dict.pop(prefix + STATE_DICT_VERSION_KEY, None), prefix)
-        super()._load_from_state_dict(state_dict, prefix, *rest)
+            self._check_records(state_dict, prefix)
+        own = {prefix + name: record for name, record in self._placed_records().items()}
+        super()._load_from_state_dict(state_dict | own, prefix, *rest)
+        self.register_records()  # With `assign=True`, the parameters may have moved.
 
 
 class BankParameters(Trainable):
@@ -74,13 +106,15 @@ class BankParameters(Trainable):
         for name in self._names:
             start = torch.zeros(n_scales, dtype=self._parameter_dtype())
             self.register_parameter(name, nn.Parameter(start))
+        self.register_records()
 
     def values(self) -> list[Tensor]:
-        """Return the parameters by their names, since a `DataParallel` replica lists none."""
-        return [getattr(self, name) for name in self._names]
+        """Return the whole parameters, in the order of `learn`."""
+        return [gathered(parameter) for parameter in self.by_name().values()]
 
     def by_name(self) -> dict[str, Tensor]:
-        return dict(zip(self._names, self.values(), strict=True))
+        """Look the parameters up by their names, since a `DataParallel` replica lists none."""
+        return {name: getattr(self, name) for name in self._names}
 
     def named_modules(
         self, memo: Any = None, prefix: str = "", remove_duplicate: bool = True
@@ -89,8 +123,16 @@ class BankParameters(Trainable):
         # swapped twice by `torch.func.functional_call`, which then fails to put the originals back.
         return super().named_modules(memo, prefix, remove_duplicate=True)
 
-    def _initial_value(self, parameter: Tensor) -> Tensor:
-        return torch.zeros_like(parameter)
+    def _initial_value(self, size: int) -> Tensor:
+        return torch.zeros(size, dtype=torch.float64, device="cpu")
+
+    def _records(self) -> dict[str, Tensor]:
+        return {**super()._records(), _OPTIONS_KEY: self._options.tensor()}
+
+    def _check_records(self, state_dict: dict[str, Any], prefix: str) -> None:
+        super()._check_records(state_dict, prefix)
+        if (stored := state_dict.get(prefix + _OPTIONS_KEY)) is not None:
+            self._options.warn_if_different(stored, f"{prefix}{self._names[0]}")
 
     def _save_to_state_dict(
         self, destination: dict[str, Any], prefix: str, keep_vars: bool
@@ -104,11 +146,3 @@ class BankParameters(Trainable):
             others = (value for key, value in earlier.items() if key.endswith(name))
             if type(own) is Tensor and any(own.data_ptr() == t.data_ptr() for t in others):
                 destination[prefix + name] = own.clone()
-        if self._names:
-            destination[prefix + _OPTIONS_KEY] = self._options.tensor()
-
-    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *rest: Any) -> None:
-        stored = state_dict.pop(prefix + _OPTIONS_KEY, None) if self._names else None
-        super()._load_from_state_dict(state_dict, prefix, *rest)
-        if stored is not None:
-            self._options.warn_if_different(stored, f"{prefix}{self._names[0]}")

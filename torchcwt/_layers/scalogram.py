@@ -1,6 +1,6 @@
 """Wavelet power averaged over frames: a front end with the shape of a spectrogram."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, ClassVar
 
 import torch
@@ -68,6 +68,12 @@ class Scalogram(SingleRateLayer):
         "log": False,
         "eps": 1e-10,
     }
+    _ASSIGNABLE: ClassVar[Mapping[str, Callable[[str, Any], Any]]] = {
+        **SingleRateLayer._ASSIGNABLE,  # noqa: SLF001
+        "power": _checks.positive,
+        "log": _checks.flag,
+        "eps": _checks.positive,
+    }
     hop_length: int
     n_frames: int | None = None
 
@@ -109,9 +115,7 @@ class Scalogram(SingleRateLayer):
                     f"conflicts with {other}; leave out one of them"
                 )
         super().__init__(wavelet, common_options(locals()), compensate=compensate, own_options=own)
-        self.power = _checks.positive("power", power)
-        self.log = _checks.flag("log", log)
-        self.eps = _checks.positive("eps", eps)
+        self.power, self.log, self.eps = power, log, eps
 
     def forward(self, x: Tensor, lengths: Tensor | Sequence[int] | None = None) -> Tensor:
         """Return the frames (..., rows, frames).

@@ -8,7 +8,9 @@ from typing import Any
 
 from torch import Tensor, nn
 
-STATE_DICT_VERSION = 2  # Version 2 added `CheckpointOptions` to a learned bank's parameters.
+# Version 2 added `CheckpointOptions` to a learned bank's parameters. Version 3 has the same keys,
+# but all that are not parameters are buffers, and the options are in float32.
+STATE_DICT_VERSION = 3
 STATE_DICT_VERSION_KEY = "format_version"
 PICKLE_VERSION = 3
 PICKLE_VERSION_KEY = "_pickle_version"

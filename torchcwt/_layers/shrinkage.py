@@ -1,8 +1,9 @@
 """Denoising by thresholding wavelet coefficients, with soft thresholds or the garrote."""
 
 import math
-from collections.abc import Sequence
-from typing import Any, Literal, Self, overload
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
+from typing import Any, ClassVar, Literal, Self, overload
 
 import numpy as np
 import torch
@@ -19,6 +20,7 @@ from .forward_layer import operator_of
 from .layer import Layer
 from .multirate import MultirateCWT
 from .parameters import Trainable
+from .sharding import distributed_like, gathered
 
 _MAX_LOG_THRESHOLD = 60.0  # This keeps a threshold and its reciprocal within float32.
 # Digital silence is where any of the rows with the widest bands is this far below its own peak.
@@ -48,6 +50,10 @@ class Shrinkage(Trainable, Layer):
     """
 
     _READ_ONLY = frozenset({"noise"})
+    _ASSIGNABLE: ClassVar[Mapping[str, Callable[[str, Any], Any]]] = {
+        "mode": partial(_checks.choice, allowed=("garrote", "soft")),
+        "factor": _checks.positive,
+    }
     rows: int
 
     def __init__(
@@ -63,8 +69,7 @@ class Shrinkage(Trainable, Layer):
             raise TypeError(
                 f"transform={transform!r} has no coefficients; pass a CWT or MultirateCWT"
             )
-        self.mode = _checks.choice("mode", mode, ("garrote", "soft"))
-        self.factor = _checks.positive("factor", factor)
+        self.mode, self.factor = mode, factor
         self._band_rows = transform.band_rows if isinstance(transform, MultirateCWT) else None
         operator, state = operator_of(transform)
         bank, rows = operator.bank, operator.rows
@@ -76,15 +81,16 @@ class Shrinkage(Trainable, Layer):
         mixed = bank.analytic and not operator.negative_scales
         self._real_rows = [mixed and bank.design.is_real(row) for row in rows]
         thresholds = self.factor * _checks.positive("noise", noise) * gains[rows]
-        self._initial_logs = np.log(thresholds).tolist()
+        self._initial_logs: list[float] = np.log(thresholds).tolist()
         self.log_threshold = nn.Parameter(torch.empty(len(rows), dtype=self._parameter_dtype()))
         self.reset_parameters()
+        self.register_records()
         self._expose({"rows": len(rows)})
 
     @property
     def thresholds(self) -> Tensor:
         """The threshold (rows,) of each row, in the unit of the coefficients."""
-        return self.log_threshold.clamp(-_MAX_LOG_THRESHOLD, _MAX_LOG_THRESHOLD).exp()
+        return gathered(self.log_threshold).clamp(-_MAX_LOG_THRESHOLD, _MAX_LOG_THRESHOLD).exp()
 
     @overload
     def forward(self, coefficients: Tensor) -> Tensor: ...
@@ -96,11 +102,7 @@ class Shrinkage(Trainable, Layer):
         logs = self.log_threshold.to(_checks.real_dtype(bands[0]))
         logs = logs.clamp(-_MAX_LOG_THRESHOLD, _MAX_LOG_THRESHOLD)
         reciprocals = (-logs[:, None]).exp().split([c.shape[-2] for c in bands])
-        shrunk = []
-        for c, reciprocal in zip(bands, reciprocals, strict=True):
-            squared_ratio = abs_squared(c * reciprocal).clamp(min=1)
-            removed = squared_ratio.rsqrt() if self.mode == "soft" else squared_ratio.reciprocal()
-            shrunk.append(c * (1 - removed))
+        shrunk = [self._shrink(*pair) for pair in zip(bands, reciprocals, strict=True)]
         if self._first_call.consume(bands[0]):
             _warn_if_all_removed(bands, shrunk)
         return shrunk[0] if self._band_rows is None else tuple(shrunk)
@@ -129,7 +131,7 @@ class Shrinkage(Trainable, Layer):
             centres = (2 * torch.arange(c.shape[-1], device=c.device) + 1) * silence.shape[-1]
             silent = silence[..., centres // (2 * c.shape[-1])]
             magnitudes = c.abs() if silent.all() else c.abs().masked_fill(silent, math.nan)
-            medians += magnitudes.movedim(-2, 0).flatten(1).nanmedian(1).values.tolist()
+            medians += _nanmedian(magnitudes.movedim(-2, 0).flatten(1)).tolist()
         complex_rows = ~np.array(self._real_rows) & bands[0].is_complex()
         levels = np.array(medians) / np.where(complex_rows, _MEDIAN_COMPLEX, _MEDIAN_REAL)
         if not per_row:  # The median is weighted by bandwidth, so that a few tones cannot sway it.
@@ -138,15 +140,38 @@ class Shrinkage(Trainable, Layer):
             )
             levels = noise * np.array(self._noise_gains)
         logs = np.log((self.factor * levels).clip(math.exp(-_MAX_LOG_THRESHOLD)))
-        self.log_threshold.copy_(torch.from_numpy(logs))
+        self.log_threshold.copy_(distributed_like(torch.from_numpy(logs), self.log_threshold))
         return self
 
     def extra_repr(self) -> str:
         return f"rows={len(self._noise_gains)}, mode={self.mode!r}"
 
+    def __setattr__(self, name: str, value: Any) -> None:
+        earlier = vars(self).get("factor")
+        super().__setattr__(name, value)
+        if name == "factor" and isinstance(earlier, float) and "factor" in vars(self):
+            change = math.log(self.factor / earlier)
+            self._initial_logs = [value + change for value in self._initial_logs]
+
     def _restore(self, state: dict[str, Any]) -> None:
         super()._restore(state)
+        self.register_records()
         self._expose({"rows": len(self._noise_gains)})
+
+    def _shrink(self, c: Tensor, reciprocal: Tensor) -> Tensor:
+        """Shrink `c` (..., rows, columns), given the thresholds' `reciprocal` (rows, 1)."""
+
+        def gain(squared_ratio: Tensor) -> Tensor:
+            ratio = squared_ratio.clamp(min=1)
+            return 1 - (ratio.rsqrt() if self.mode == "soft" else ratio.reciprocal())
+
+        if not (c.is_complex() and torch.compiler.is_compiling()):
+            return c * gain(abs_squared(c * reciprocal))
+        # Inductor generates no code for complex numbers, and fails to add two complex tensors whose
+        # size it does not know, as that of a multirate band.
+        parts = torch.view_as_real(c.resolve_conj())
+        squared_ratio = (parts * reciprocal[..., None]).square().sum(-1, keepdim=True)
+        return torch.view_as_complex(parts * gain(squared_ratio))
 
     def _find_silence(self, bands: list[Tensor]) -> Tensor:
         """Return a mask (..., 1, columns) of digital silence.
@@ -162,14 +187,22 @@ class Shrinkage(Trainable, Layer):
             silent.append(envelope <= _SILENCE_LEVEL * envelope.amax(-1, keepdim=True))
         return torch.stack(silent).any(0).view(*rows[0].shape[:-1], columns)
 
-    def _initial_value(self, parameter: Tensor) -> Tensor:
-        return parameter.new_tensor(self._initial_logs)
+    def _initial_value(self, size: int) -> Tensor:
+        return torch.tensor(self._initial_logs, dtype=torch.float64, device="cpu")
 
     def _check_bands(self, coefficients: Any) -> list[Tensor]:
         """Check the coefficients, and return them as a list of tensors (..., rows, columns)."""
         if self._band_rows is None:
             return [_checks.with_rows("coefficients", coefficients, (len(self._noise_gains),))]
         return _checks.multirate_bands(coefficients, self._band_rows)
+
+
+def _nanmedian(values: Tensor) -> Tensor:
+    """Return the median (rows,) of each row of `values` (rows, n), disregarding NaN.
+
+    With a `dim`, `nanmedian` also returns indices, and so raises on CUDA in deterministic mode.
+    """
+    return torch.stack([row.nanmedian() for row in values])
 
 
 def _warn_if_all_removed(bands: list[Tensor], shrunk: list[Tensor]) -> None:

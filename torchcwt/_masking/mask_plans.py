@@ -95,11 +95,11 @@ class MaskPlans:
         `state` holds the layer's parameters if its bank is learned.
         """
         bank, hop, length = self._bank, self._hop, int(x.shape[-1])
-        state = bank.parameters_on_cpu(state if bank.learn else ())
+        state, values = bank.read(state)
         n_frames = round_up(ceil_div(self._lead + length - 1, hop) + 1, 8)
-        key = self._plans.exact_key(x, length, state)
+        key = self._plans.exact_key(x, length, values)
         pinned, rows = self._plans.is_pinned(key), bank.rows(state, x.device)
-        condition = condition_number(bank, key, rows)
+        condition = condition_number(bank, key, rows, values)
         condition = next((c for c in _CONDITION_CLASSES if condition <= c), MAX_CONDITION)
         key = with_enough_precision(key._replace(length=n_frames), condition)
         device = key.target.device

@@ -131,7 +131,7 @@ class _FusedMasking(torch.autograd.Function):
             return None, *torch.func.vjp(unfused, x, mask, *learned_tensors(call))[1](grads[0])
         wanted = Wanted(x=needs[1], mask=needs[2], filters=any(needs[3:]))
         grad_x, grad_mask, grad_learned = gradients(call, grads[0], x, mask, wanted)
-        return None, grad_x, grad_mask, *(grad_learned or [None] * len(needs[3:]))
+        return None, grad_x, grad_mask, *(grad_learned or (None,) * len(needs[3:]))
 
 
 def _apply_fused(call: MaskCall, x: Tensor, mask: Tensor) -> Tensor:

@@ -137,16 +137,15 @@ class ExplicitGradients:
         self, x: Tensor, state: Sequence[Tensor], earlier: _RecordedCall | None
     ) -> _RecordedCall:
         """Evaluate the filters with a graph of their own, unless `earlier` has the same ones."""
-        length, parameters = x.shape[-1], []
-        if self.learned:
-            parameters = [t.detach() for t in self.plans.bank.parameters_on_cpu(state)]
-        values = [t.is_meta or t.tolist() for t in parameters]
-        key = length, self.plans.key(x, length, parameters), values
+        length, read = x.shape[-1], self.plans.bank.read(state)
+        numbers = [t.is_meta or t.tolist() for t in read.values] if self.learned else []
+        key = length, self.plans.key(x, length, read.values), numbers
         if earlier is not None and earlier.key == key:
             return earlier
-        leaves = [t.clone().requires_grad_() for t in parameters]
+        leaves = [t.detach().clone().requires_grad_() for t in read.tensors if self.learned]
         with torch.enable_grad():
-            return _RecordedCall(key, leaves, self.forward.prepare(x, length, leaves or state))
+            call = self.forward.prepare(x, length, read._replace(tensors=leaves or state))
+        return _RecordedCall(key, leaves, call)
 
 
 def _vjp(

@@ -5,10 +5,10 @@ many frames as are wanted, and they are then averaged under triangular windows. 
 whole, the second step changes nothing. `duration` is the number of samples that the frames cover.
 """
 
-import math
-
 import torch
 from torch import Tensor
+
+from .._engine.sizes import ceil_div
 
 
 def hop_for(duration: int, n_frames: int) -> int:
@@ -17,13 +17,16 @@ def hop_for(duration: int, n_frames: int) -> int:
 
 def resample(power: Tensor, duration: int, n_frames: int) -> Tensor:
     """Turn `power` (..., frames), which was pooled at `hop_for`, into (..., n_frames)."""
-    step, n_given = duration / n_frames / hop_for(duration, n_frames), power.shape[-1]
-    if step == 1:
+    # Positions are whole numbers, in a unit that divides both the given and the wanted spacing. So
+    # they are exact on a device without float64, and nothing has to be copied there.
+    given_step, n_given = n_frames * hop_for(duration, n_frames), power.shape[-1]
+    if duration == given_step:
         return power
-    centres = step * torch.arange(n_frames, dtype=torch.float64, device="cpu")[:, None]
-    radius = max(step, 1)
-    index = (centres - radius).floor() + torch.arange(1, 2 * math.ceil(radius) + 1, device="cpu")
-    weights = (1 - (index - centres).abs() / radius).relu() * ((index >= 0) & (index < n_given))
-    weights = (weights / weights.sum(1, keepdim=True)).to(power.dtype).to(power.device)
-    index = index.clamp(0, n_given - 1).long().flatten().to(power.device)
-    return (power.index_select(-1, index).unflatten(-1, (n_frames, -1)) * weights).sum(-1)
+    radius, device = max(duration, given_step), power.device
+    centres = duration * torch.arange(n_frames, device=device)[:, None]
+    reach = ceil_div(radius, given_step)
+    index = centres // given_step + torch.arange(1 - reach, reach + 1, device=device)
+    distances = (index * given_step - centres).abs()
+    weights = (radius - distances).clamp(min=0).to(power.dtype) * ((index >= 0) & (index < n_given))
+    neighbours = power.index_select(-1, index.clamp(0, n_given - 1).flatten())
+    return (neighbours.unflatten(-1, (n_frames, -1)) * (weights / weights.sum(1, True))).sum(-1)

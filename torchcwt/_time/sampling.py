@@ -128,6 +128,8 @@ class PooledSampling(Sampling):
         also of their sums. The rate is so high that no beat above 1e-4 aliases into the main lobe
         of the window, which is 4 cycles per hop wide.
         """
+        if self._bank.causal:  # Such a row passes a little of every frequency, and starts abruptly.
+            return [self.hop] * (self._bank.n_scales + 2)
 
         @cache
         def band(level: float) -> Support:
@@ -138,7 +140,7 @@ class PooledSampling(Sampling):
             beats = band(1e-2).high - band(1e-2).low, band(1e-4).high - band(0.5).low
             fastest_beat[1:-1] = np.maximum(*beats)[1:-1]
         needed = (fastest_beat * self.hop + 4).tolist()
-        return [_round_rate(math.ceil(n), self.hop, self._bank.causal) for n in needed]
+        return [_round_rate(math.ceil(n), self.hop) for n in needed]
 
 
 def rates_per_octave(target: ExecutionTarget) -> int:
@@ -150,14 +152,7 @@ def rates_per_octave(target: ExecutionTarget) -> int:
 
 
 @cache
-def _round_rate(minimum: int, hop: int, on_samples: bool) -> int:
-    """Round a number of points per hop up to 8, 12, 16, 24 and so on, but to at most `hop`.
-
-    With `on_samples`, round it up to a divisor of `hop` instead. A causal layer needs that, since
-    a point between two samples would be interpolated from later ones.
-    """
-    minimum = max(minimum, 8)
-    if on_samples:
-        return hop // next(step for step in range(max(hop // minimum, 1), 0, -1) if hop % step == 0)
-    rate = round_up(minimum, 2)
+def _round_rate(minimum: int, hop: int) -> int:
+    """Round a number of points per hop up to 8, 12, 16, 24 and so on, but to at most `hop`."""
+    rate = round_up(max(minimum, 8), 2)
     return hop if rate > 0.75 * hop else rate

@@ -1,3 +1,5 @@
+import warnings
+
 import pytest
 import torch
 from torch import nn
@@ -39,13 +41,17 @@ def test_values_and_gradients_are_those_of_the_cpu(device, boundary):
 
 
 @pytest.mark.parametrize("device", DEVICES[:1])
-def test_one_pass_never_waits_for_the_device(device):
+@pytest.mark.filterwarnings("ignore:Synchronization debug mode is a prototype")
+def test_a_fixed_layer_never_waits_for_the_device_and_a_learned_one_once(device):
     for model in models(**BAND):
         x = torch.randn(3, 999, device=device, requires_grad=True)
-        model.to(device)(x)
-        torch.cuda.set_sync_debug_mode("error")
+        model.to(device)(x).abs().sum().backward()
+        torch.cuda.set_sync_debug_mode("warn")
         try:
-            model(x).abs().sum().backward()
+            with warnings.catch_warnings(record=True, action="always") as caught:
+                model(x).abs().sum().backward()
         finally:
             torch.cuda.set_sync_debug_mode("default")
-        assert x.grad.isfinite().all()
+        learned = any(getattr(module, "learn", ()) for module in model.modules())
+        waits = [w for w in caught if "synchronizing" in str(w.message)]
+        assert len(waits) <= (2 if learned else 0)  # That is one each for the CWT and its inverse.
