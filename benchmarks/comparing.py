@@ -1,6 +1,6 @@
 """Helpers for the comparisons: training steps, fCWT's best time, and the lines of a table."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import NamedTuple
 
@@ -81,6 +81,11 @@ def faster(case: str, t: dict[str, float], peer: str, ours: str = OURS) -> Line:
 def longer(case: str, t: dict[str, float], peer: str, ours: str = OURS) -> Line:
     """Return a line that says how many times as long `ours` takes as `peer`."""
     return _line(case, t, peer, ours, f"{t[ours] / t[peer]:.2f} times as long")
+
+
+def table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
+    """Return a Markdown table."""
+    return "\n".join(f"| {' | '.join(row)} |" for row in (header, ["---"] * len(header), *rows))
 
 
 def _line(case: str, t: dict[str, float], peer: str, ours: str, result: str) -> Line:

@@ -108,7 +108,8 @@ def test_a_step_gives_the_cpus_numbers_and_seldom_waits(name):
     if "Synchrosqueezing" in repr(model):  # It divides by small coefficients, amplifying rounding.
         assert errors[0] < 1e-3
     else:
-        assert errors[0] < 2e-5  # The simulator's matrix products would leave 3e-4.
+        # A GPU pools and masks at other rates. The simulator's matrix products would leave 3e-4.
+        assert errors[0] < (5e-5 if "Scalogram" in repr(model) else 2e-5)
         assert max(errors) < 1e-3
 
 

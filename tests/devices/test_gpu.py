@@ -37,7 +37,7 @@ def test_values_and_gradients_are_those_of_the_cpu(device, boundary):
             results.append(
                 [t.cpu() for t in (y, *torch.autograd.grad(y.abs().square().sum(), signal))]
             )
-        assert max(map(error, *results)) < 2e-5
+        assert max(map(error, *results)) < (2e-4 if isinstance(model, Scalogram) else 2e-5)
 
 
 @pytest.mark.parametrize("device", DEVICES[:1])

@@ -7,6 +7,7 @@ import torch
 from matplotlib.figure import Figure
 from torch import nn
 
+from benchmarks import __main__ as benchmark
 from benchmarks import device
 from torchcwt import CWT, ICWT, MultirateCWT, Scalogram, Shrinkage, _cache, functional, plot
 from torchcwt._bank import bank
@@ -19,6 +20,15 @@ from ..helpers import BAND, BOTH, SMALL, error, shake, short_signals
 @pytest.mark.slow
 def test_memory_and_operations_keep_their_limits():
     assert not [line for line, kept in device.lines() if not kept]
+
+
+@pytest.mark.slow
+def test_the_benchmark_for_a_device(capsys):
+    benchmark.main(["--device", "cpu", "--rounds", "1"])
+    assert capsys.readouterr().out.count("times as long") == 8
+    with pytest.raises(SystemExit):
+        benchmark.main(["--device", "meta"])
+    assert "--device=meta cannot be used" in capsys.readouterr().err
 
 
 def test_fixed_layers_never_wait_and_learned_ones_once():
@@ -41,7 +51,7 @@ class Squash(nn.Module):
 
 
 @pytest.mark.parametrize("learn", [(), BOTH])
-def test_the_plans_of_a_gpu_give_the_numbers_of_the_cpu(monkeypatch, learn):
+def test_a_gpus_plans_for_long_signals_give_the_numbers_of_the_cpu(monkeypatch, learn):
     monkeypatch.setattr(kernel, "SELECTED", None)
     cwt = shake(CWT(learn=learn, **BAND))
     x, results = torch.randn(3, 30_000, requires_grad=True), []

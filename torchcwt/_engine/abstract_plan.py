@@ -39,7 +39,7 @@ class Plan(ABC):
 
     - `x` is a batch of real signals (batch, length), which `extension` extends to the period.
     - `filters` has a complex tensor (rows, stored_bins) for each of `band_plans`. Each must already
-      be multiplied by its `twiddle`.
+      be multiplied by its `twiddle`, and they must have gone through `pack`.
     - `outputs` has a tensor (batch, rows, columns) for each of `output_shapes`.
 
     Autograd does not see these methods. The functions of `autograd` and `pooling` call them, and
@@ -50,10 +50,17 @@ class Plan(ABC):
 
     Attributes:
         output_shapes: The rows and the columns of each output, before any pooling.
+        filter_shapes: The shape of each tensor that `pack` returns.
+        packs_filters: Whether `pack` rearranges the filters.
     """
+
+    packs_filters = False
 
     def __init__(self, spec: PlanSpec, band_plans: Sequence[BandPlan]) -> None:
         self.spec, self.band_plans = spec, tuple(band_plans)
+        self.filter_shapes: list[tuple[int, ...]] = [
+            (plan.band.n_rows, plan.stored_bins) for plan in band_plans
+        ]
         self.output_shapes = [(0, 0)] * (band_plans[-1].band.output + 1)
         for band in (plan.band for plan in band_plans):
             earlier_rows = self.output_shapes[band.output][0]
@@ -99,6 +106,22 @@ class Plan(ABC):
     @abstractmethod
     def twiddle(self, band_plan: BandPlan) -> Tensor:
         """Return the complex128 factors (n_bins,) that a band's filters must be multiplied by."""
+
+    def pack(self, filters: Sequence[Tensor]) -> Sequence[Tensor]:
+        """Turn the bands' filters into the tensors that the other methods take, differentiably."""
+        return filters
+
+    def will_reuse(self, filters: Sequence[Tensor]) -> None:  # noqa: B027 (it is optional)
+        """Announce that these packed filters never change, so the plan may derive constants."""
+
+    def weigh_rows(self, filters: Sequence[Tensor], weight: Tensor) -> list[Tensor]:
+        """Multiply each row's filter by its `weight` (rows,), and by its columns' spacing."""
+        bands = [plan.band for plan in self.band_plans]
+        weights = weight[:, None].split([band.n_rows for band in bands])
+        return [
+            value * (rows if band.times.spacing == 1 else rows * float(band.times.spacing))
+            for value, rows, band in zip(filters, weights, bands, strict=True)
+        ]
 
     @abstractmethod
     def analyse(self, x: Tensor, extension: Extension, filters: Sequence[Tensor]) -> list[Tensor]:
@@ -157,7 +180,11 @@ class Plan(ABC):
         wanted: Wanted,
     ) -> Gradients:
         """Return the gradients of `power`, given that of its result (batch, rows, frames)."""
-        return self.masked_backward(2 * grad, x, extension, filters, x, wanted)
+        grads = self.masked_backward(grad, x, extension, filters, x, wanted)
+        for tensor in grads.x, *grads.filters:  # Power is a product of two equal factors.
+            if tensor is not None:
+                tensor.mul_(2)
+        return grads
 
     def filter_period(self, y: Tensor, gains: Tensor) -> Tensor:
         """Return `filter_spectrum(y, gains)` for signals (batch, period), outside autograd."""
@@ -185,8 +212,8 @@ class Plan(ABC):
         return Gradients(
             like.new_zeros(like.shape[0], length, dtype=dtype) if wanted.x else None,
             [
-                like.new_zeros(plan.band.n_rows, plan.stored_bins, dtype=dtype.to_complex())
-                for plan in (self.band_plans if wanted.filters else ())
+                like.new_zeros(shape, dtype=dtype.to_complex())
+                for shape in (self.filter_shapes if wanted.filters else ())
             ],
             like.new_zeros(like.shape) if wanted.mask else None,
         )

@@ -88,7 +88,11 @@ class _GradientCall:
     def unflatten(self, names: Sequence[str], flat: Sequence[Any]) -> dict[str, Sequence[Any]]:
         """Split a flat list, which has an item for each tensor of these arguments, by argument."""
         plan, by_argument = self.plan, {}
-        sizes = {"outputs": len(plan.output_shapes), "signal": 1, "filters": len(plan.band_plans)}
+        sizes = {
+            "outputs": len(plan.output_shapes),
+            "signal": 1,
+            "filters": len(plan.filter_shapes),
+        }
         for name in names:
             by_argument[name], flat = flat[: sizes[name]], flat[sizes[name] :]
         return by_argument

@@ -8,6 +8,8 @@ from .abstract_plan import Plan
 from .native import kernel
 from .native.plan import NativePlan
 from .plan_spec import PlanSpec
+from .torch_backend.dense_layout import plan_densely
+from .torch_backend.dense_plan import DensePlan
 from .torch_backend.plan import TorchPlan
 
 
@@ -39,4 +41,6 @@ def kernel_can_read(tensor: Tensor) -> bool:
 def make_plan(spec: PlanSpec) -> Plan:
     if spec.target.native and kernel.SELECTED is not None:
         return NativePlan(spec, kernel.SELECTED)
+    if spec.target.pays_for_launches and (band_plans := plan_densely(spec)):
+        return DensePlan(spec, band_plans)
     return TorchPlan(spec)

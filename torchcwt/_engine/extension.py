@@ -73,9 +73,9 @@ class Extension(NamedTuple):
             elif piece.step == 0:
                 parts.append(x.narrow(-1, piece.first, 1).expand(*x.shape[:-1], piece.size))
             elif piece.step == 1:
-                parts.append(x.narrow(-1, piece.first, piece.size))
+                parts.append(_narrow(x, piece.first, piece.size))
             else:
-                parts.append(x.narrow(-1, piece.first - piece.size + 1, piece.size).flip(-1))
+                parts.append(_narrow(x, piece.first - piece.size + 1, piece.size).flip(-1))
         return parts[0] if len(parts) == 1 else torch.cat(parts, -1)
 
     def add_adjoint(self, total: Tensor, y: Tensor, start: int) -> None:
@@ -113,3 +113,8 @@ class Extension(NamedTuple):
                 piece = _Zeros(min(self.period - start, count))
             yield piece
             start, count = (start + piece.size) % self.period, count - piece.size
+
+
+def _narrow(x: Tensor, start: int, size: int) -> Tensor:
+    """Like `narrow` on the last axis, but all of it is `x` itself, whose gradient is no copy."""
+    return x if size == x.shape[-1] else x.narrow(-1, start, size)

@@ -85,6 +85,11 @@ class ExecutionTarget(NamedTuple):
     native: bool = False
     traced: bool = False
 
+    @property
+    def pays_for_launches(self) -> bool:
+        """Whether each operation has a large fixed cost, as it has on a GPU."""
+        return self.device.type != "cpu" and not self.traced
+
 
 class PlanSpec(NamedTuple):
     """Everything that a plan depends on.

@@ -111,7 +111,7 @@ def _greedy_search(
     for band in reversed(bands):
         with_last = shared_spectra | {plans[-1].blocks} if plans else shared_spectra
         cost, plan = _cheapest(band, context, with_last, charge)
-        merged = _merge(band, plans[-1].band) if plans else None
+        merged = merge_bands(band, plans[-1].band) if plans else None
         if merged is not None:
             merged_cost, merged_plan = _cheapest(merged, context, shared_spectra, charge)
             if merged_cost <= last_cost + cost:
@@ -122,7 +122,7 @@ def _greedy_search(
     return tuple(reversed(plans))
 
 
-def _merge(first: Band, second: Band) -> Band | None:
+def merge_bands(first: Band, second: Band) -> Band | None:
     """Return one band for both, or None unless they are adjacent and of one kind and output."""
     if (first.kind, first.output, first.stop) != (second.kind, second.output, second.start):
         return None

@@ -16,7 +16,7 @@ from .._cache import Cache
 from .._cyclic import take, wrap
 from .._engine.abstract_plan import Plan
 from .._engine.band_plan import TILE_SIZE, BandPlan
-from .._modes import in_func_transform, is_tracing
+from .._modes import in_func_transform, is_tracing, outside_torch_modes
 from .bands import band_bins
 
 
@@ -30,7 +30,7 @@ class PlannedFilters(ABC):
 
     @abstractmethod
     def values(self, rows: RowParameters, state: Sequence[Tensor]) -> Sequence[Tensor]:
-        """Return the filters (rows, stored_bins) of each band plan.
+        """Return the filters as the plan takes them.
 
         `state` holds the layer's buffers, if it has any.
         """
@@ -40,12 +40,10 @@ class PlannedFilters(ABC):
 
         Each row is multiplied by its `weight` (J + 2,), and by the time between its columns.
         """
-        bands = [plan.band for plan in self.plan.band_plans]
-        weights = weight[bands[0].start : bands[-1].stop, None].split([b.n_rows for b in bands])
-        return [
-            value * (rows if band.times.spacing == 1 else rows * float(band.times.spacing))
-            for value, rows, band in zip(values, weights, bands, strict=True)
-        ]
+        band_plans = self.plan.band_plans
+        return self.plan.weigh_rows(
+            values, weight[band_plans[0].band.start : band_plans[-1].band.stop]
+        )
 
 
 class FixedFilters(PlannedFilters):
@@ -87,9 +85,29 @@ class FixedFilters(PlannedFilters):
             # DDP overwrites buffers at each forward pass, which autograd would take for an edit of
             # saved tensors. It does not see writes that go through `data`.
             self.buffers = [tensor.data for tensor in buffers]
+        # Buffers may be edited, so they are packed at each call.
+        self._packed = None if self.buffers or not plan.packs_filters else plan.pack(self._values)
+        self._packed_weighted: list[Tensor] | None = None
+        if self._packed is not None:  # The weighted filters and both conjugates are as large.
+            plan.will_reuse(self._packed)
+            self._values, self.nbytes = [], 4 * self._packed[0].nbytes
 
     def values(self, rows: RowParameters, state: Sequence[Tensor]) -> Sequence[Tensor]:
-        """If `state` holds copies of `buffers`, as in a replica, the filters are views of those."""
+        return self._packed or self.plan.pack(self._by_band(state))
+
+    def weighted(self, values: Sequence[Tensor], weight: Tensor) -> list[Tensor]:
+        def build() -> list[Tensor]:
+            weighted = PlannedFilters.weighted(self, values, weight)
+            self.plan.will_reuse(weighted)
+            return weighted
+
+        if values is not self._packed:
+            return super().weighted(values, weight)
+        self._packed_weighted = self._packed_weighted or outside_torch_modes(build)
+        return self._packed_weighted
+
+    def _by_band(self, state: Sequence[Tensor]) -> Sequence[Tensor]:
+        """Return each band's filters. If `state` replaces `buffers`, they are views of that."""
         if all(map(operator.is_, state, self.buffers)):  # This is also true if either is empty.
             return self._values
         given, own = ([(t.shape, t.dtype, t.device) for t in ts] for ts in (state, self.buffers))
@@ -148,7 +166,7 @@ class LearnedFilters(PlannedFilters):
         if self._packed is not None:
             product = _apply_twiddle(self._packed.response(rows), self._packed.factors)
             filters[self._first_packed : self._first_packed] = self._packed.unpack(product)
-        return filters
+        return self.plan.pack(filters)
 
 
 def _apply_twiddle(values: Tensor, twiddle: Tensor) -> Tensor:

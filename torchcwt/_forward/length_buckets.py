@@ -18,7 +18,7 @@ from torch import Tensor
 from .._bank.bank import FilterBank
 from .._bank.design import FLOAT32_TOLERANCE
 from .._bank.learning import QuantizedParameters
-from .._bank.support import continuous_support
+from .._bank.support import Support, continuous_support
 from .._cache import Cache
 from .._engine.extension import Extension, Run
 from .._engine.planner import MAX_SINGLE_FFT_LENGTH
@@ -31,6 +31,7 @@ from .._time.axis import TimeAxis
 _RINGING_MARGIN = 1024
 _MAX_GAIN_AT_NYQUIST = 2e-3
 _MIN_HOP = 8
+_MAX_GAIN_ON_GPU = 1e-2  # A GPU samples the rows more sparsely, which hides a larger error.
 
 
 class LengthBuckets:
@@ -61,6 +62,17 @@ class LengthBuckets:
         if not (self._bank.causal or self._accurate.get(quantized, self._margins_suffice)):
             return None
         return self._hop * round_up(ceil_div(length, self._hop), 8)
+
+    def with_finite_ringing(self, support: Support, quantized: QuantizedParameters) -> Support:
+        """End the ringing of the rows that are only just cut at Nyquist, as a bucket's margin does.
+
+        A GPU then needs no FFT of the signal's own period. The `support` is for float32.
+        """
+        bank = self._bank
+        slight = bank.support(quantized, _MAX_GAIN_ON_GPU).finite & (self._hop >= _MIN_HOP)
+        ended = slight & continuous_support(bank.design, quantized, FLOAT32_TOLERANCE).finite
+        lags = np.add(support.lags, np.where(support.finite, 0, _RINGING_MARGIN))
+        return Support(support.low, support.high, lags[0], lags[1], support.finite | ended)
 
     def extension(self, length: int, bucket: int) -> Extension:
         """Place a signal in the bucket's period. The samples before it are at the period's end."""

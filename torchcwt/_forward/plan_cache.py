@@ -87,7 +87,7 @@ class PlanCache:
             target = ExecutionTarget(dtype, device, _TYPICAL_BATCH_SIZE, traced=True)
             return PlanKey(length, target, UNKNOWN_ROWS if self.bank.learn else FIXED_ROWS)
         batch_size = _TYPICAL_BATCH_SIZE
-        if length != self.signal_length and device.type == "cpu":
+        if length != self.signal_length:
             batch_size = 1 if len(like) < 3 else _TYPICAL_BATCH_SIZE if len(like) < 24 else 64
         target = ExecutionTarget(dtype, device, batch_size, native=kernel_can_read(like))
         return PlanKey(length, target, self.bank.quantize(parameters))
@@ -114,11 +114,15 @@ class PlanCache:
         return self.axis.extension(length)
 
     def time_grids(
-        self, length: int, rows: range, quantized: QuantizedParameters = FIXED_ROWS
+        self,
+        length: int,
+        rows: range,
+        quantized: QuantizedParameters = FIXED_ROWS,
+        target: ExecutionTarget | None = None,
     ) -> list[tuple[range, TimeGrid]]:
         """Return the rows and the times of each of the engine's outputs."""
         columns, period = self.axis.time_grid(length), self.axis.extension(length).period
-        return self.axis.sampling.time_grids(rows, columns, period, quantized)
+        return self.axis.sampling.time_grids(rows, columns, period, quantized, target)
 
     def bands(self, key: PlanKey, rows: range) -> tuple[Band, ...]:
         bank, sampling, margins = self.bank, self.axis.sampling, self.axis.margins
@@ -131,7 +135,10 @@ class PlanCache:
         if sampling.pooled and key.length > max(planner.MAX_SINGLE_FFT_LENGTH, 8 * sum(margins)):
             # A long recording is pooled in blocks, even in the rows that never die out.
             support = support.truncated(*margins)
-        return make_bands(bank, support, self.time_grids(key.length, rows, key.quantized))
+        elif sampling.pooled and key.target.pays_for_launches and key.target.dtype == torch.float32:
+            support = self.buckets.with_finite_ringing(support, key.quantized)
+        time_grids = self.time_grids(key.length, rows, key.quantized, key.target)
+        return make_bands(bank, support, time_grids)
 
     def build(
         self,

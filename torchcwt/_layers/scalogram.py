@@ -4,6 +4,7 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any, ClassVar
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
 from .. import _checks
@@ -201,7 +202,8 @@ class Scalogram(SingleRateLayer):
         """Apply the options `power` and `log` to each element of the mean power."""
         if self.power != 2:  # A root has no finite slope at 0, so tiny values get no gradient.
             floor = 1e-30 if power.dtype == torch.float32 else 1e-200
-            power = torch.where(power <= floor, 0, power.clamp(min=floor) ** (self.power / 2))
+            exponent = self.power / 2
+            power = F.threshold(power.clamp(min=floor) ** exponent, 1.0001 * floor**exponent, 0)
         return (power + self.eps).log() if self.log else power
 
     def _operator_for(self, length: int) -> WaveletOperator:

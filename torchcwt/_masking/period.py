@@ -19,7 +19,7 @@ from .._bank.support import Support, continuous_support
 from .._engine.plan_spec import TimeGrid
 from .._engine.sizes import ceil_div, fast_length, round_up
 from .._forward.plan_cache import PlanKey
-from .._time.sampling import rates_per_octave
+from .._time.rates import alias_free_rates, few_rates, rounded_rates
 
 # These fractions of a filter are neglected: in its support, in the products of its gains at two
 # frequencies that alias onto each other, and beyond its margin. The last may be larger because the
@@ -82,9 +82,12 @@ def mask_period(bank: FilterBank, key: PlanKey, hop: int, condition: float) -> M
     longest = (n_hops - n_frames - 1) // 2
     margins = np.array([unit * round_up(math.ceil(n / unit), 2) for n in needed])
     margins = np.where(needed == needed.max(), longest, margins.clip(max=longest))
-    rates = _points_per_hop(
-        bank, quantized, hop, _ALIAS_TOLERANCE / tightening, rates_per_octave(key.target)
-    )
+    tolerance = _ALIAS_TOLERANCE / tightening
+    least_rates = alias_free_rates(bank, quantized, hop, tolerance, 20 * tolerance)
+    # More rates waste fewer points, but need more bands, which only the kernel runs at little cost.
+    rates = rounded_rates(least_rates, hop, 4 if key.target.native else 2)
+    if key.target.pays_for_launches:
+        rates, margins[:] = few_rates(least_rates, hop, key.target.batch_size * n_hops), longest
     time_grids, start = [], 0
     for (rate, margin), run in groupby(zip(rates, margins.tolist(), strict=True)):
         rows = range(start, start := start + len(list(run)))
@@ -107,23 +110,3 @@ def _tails(bank: FilterBank, quantized: QuantizedParameters, condition: float) -
     overlaps = (peaks.low <= band.high[:, None]) & (peaks.high >= band.low[:, None])
     slowest = (overlaps * half_lengths).max(1)
     return 1.5 * half_lengths + 7 * math.sqrt(math.log(condition)) * slowest
-
-
-def _points_per_hop(
-    bank: FilterBank,
-    quantized: QuantizedParameters,
-    hop: int,
-    tolerance: float,
-    steps_per_octave: int,
-) -> list[int]:
-    """Return how many points in a hop each of the J + 2 rows is masked at.
-
-    The masked row must not alias into the row's band, neither by the main lobe of the Hann window,
-    which is one cycle per hop wide on each side, nor by its side lobes. For beats of b cycles per
-    hop, those add an error of about b * min(b, 0.11) * 1.5 / points^4, which is kept below 2e-5.
-    """
-    main_lobe = hop * bank.highest_beat(quantized, tolerance) + 1
-    beat = 0.6 * hop * bank.highest_beat(quantized, 0.25)
-    side_lobes = (beat * beat.clip(max=0.11) * 1.5 / (20 * tolerance)) ** 0.25
-    rates = [round_up(math.ceil(n), steps_per_octave) for n in np.maximum(main_lobe, side_lobes)]
-    return [hop if rate > 0.75 * hop else rate for rate in rates]

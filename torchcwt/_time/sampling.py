@@ -19,6 +19,7 @@ from .._cache import Cache
 from .._engine.plan_spec import ExecutionTarget, TimeGrid
 from .._engine.sizes import ceil_div, fast_length, round_up
 from .boundaries import Boundary
+from .rates import alias_free_rates, few_rates
 
 # A multirate filter is set to zero where it falls below this fraction of its peak. The inverse uses
 # the same filters, so it loses nothing by that.
@@ -47,13 +48,19 @@ class Sampling:
         return [rows]
 
     def time_grids(
-        self, rows: range, columns: TimeGrid, period: int, quantized: QuantizedParameters
+        self,
+        rows: range,
+        columns: TimeGrid,
+        period: int,
+        quantized: QuantizedParameters,
+        target: ExecutionTarget | None,
     ) -> list[tuple[range, TimeGrid]]:
         """Return the rows and the times of each of the engine's outputs.
 
         Args:
             columns: The times that the layer's columns have at the `spacing`.
             period: That of the extended signal.
+            target: Where the plan will run, if that is known.
         """
         return [(rows, columns)]
 
@@ -83,7 +90,12 @@ class MultirateSampling(Sampling):
         return [group for group in self._groups if group.start in rows]
 
     def time_grids(
-        self, rows: range, columns: TimeGrid, period: int, quantized: QuantizedParameters
+        self,
+        rows: range,
+        columns: TimeGrid,
+        period: int,
+        quantized: QuantizedParameters,
+        target: ExecutionTarget | None,
     ) -> list[tuple[range, TimeGrid]]:
         grids, copies = [], self._boundary.copies
         for group in self.rows_by_tensor(rows):
@@ -107,19 +119,34 @@ class PooledSampling(Sampling):
         super().__init__(Fraction(hop))
         self._bank = bank
         self._rates: Cache[QuantizedParameters, list[int]] = Cache()
+        self._least_rates: Cache[QuantizedParameters, np.ndarray] = Cache()
         self.window_lags = (2 * (hop - 1), 0) if bank.causal else (hop - 1, hop - 1)
 
     def time_grids(
-        self, rows: range, columns: TimeGrid, period: int, quantized: QuantizedParameters
+        self,
+        rows: range,
+        columns: TimeGrid,
+        period: int,
+        quantized: QuantizedParameters,
+        target: ExecutionTarget | None,
     ) -> list[tuple[range, TimeGrid]]:
         first = columns.first - self.window_lags[0] - 1  # The first window is zero there.
-        rates = self._rates.get(quantized, self._points_per_hop)
+        if target is not None and target.pays_for_launches:
+            needed = self._least_rates.get(quantized, self._least_points_per_hop)
+            n_hops = target.batch_size * columns.size
+            rates = dict(zip(rows, few_rates(needed[rows], self.hop, n_hops), strict=True))
+        else:
+            rates = dict(enumerate(self._rates.get(quantized, self._points_per_hop)))
         grids = []
         for rate, run in groupby(rows, rates.__getitem__):
             members = list(run)
             grid = TimeGrid(first, Fraction(self.hop, rate), (columns.size + 1) * rate)
             grids.append((range(members[0], members[-1] + 1), grid))
         return grids
+
+    def _least_points_per_hop(self, quantized: QuantizedParameters) -> np.ndarray:
+        """Return a lower bound (J + 2,) for a GPU, which has to round up much further."""
+        return alias_free_rates(self._bank, quantized, self.hop, 1e-4, 1e-4)
 
     def _points_per_hop(self, quantized: QuantizedParameters) -> list[int]:
         """Return the number of points in a hop, for each of the J + 2 rows.
@@ -141,14 +168,6 @@ class PooledSampling(Sampling):
             fastest_beat[1:-1] = np.maximum(*beats)[1:-1]
         needed = (fastest_beat * self.hop + 4).tolist()
         return [_round_rate(math.ceil(n), self.hop) for n in needed]
-
-
-def rates_per_octave(target: ExecutionTarget) -> int:
-    """Return how many sampling rates an octave should have.
-
-    More rates waste fewer points, but need more bands, which only the kernel runs at little cost.
-    """
-    return 4 if target.native else 2
 
 
 @cache

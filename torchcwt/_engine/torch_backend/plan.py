@@ -1,7 +1,7 @@
 """A plan that runs on `torch.fft`.
 
-It works in chunks of signals, blocks and rows, so that its workspace is bounded. The size of a
-chunk is all that differs between a CPU and a GPU.
+It works in chunks of signals, blocks and rows, so that its workspace is bounded. A GPU gets larger
+chunks than a CPU, and takes this plan only where it cannot take a `DensePlan`.
 """
 
 from collections.abc import Callable, Iterator, Sequence

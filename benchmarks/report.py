@@ -1,0 +1,143 @@
+"""The whole benchmark, and its tables and its chart."""
+
+import platform
+import re
+import statistics
+from collections.abc import Iterable
+from importlib.metadata import version
+from itertools import chain
+from pathlib import Path
+
+import numpy as np
+import torch
+from matplotlib.figure import Figure
+
+import torchcwt
+
+from . import analysis, cases, coefficients, compiled, device, masking
+from .coefficients import FLOOR, VARIANTS
+from .comparing import FCWT, OURS, Line, table
+from .timing import Timer
+from .workloads import MAIN, OTHERS, PRIME, SHORT
+
+_Times = dict[str, dict[str, float]]
+_PACKAGES = "torch", "fCWT", "ssqueezepy", "PyWavelets", "ptwt", "nnAudio", "kymatio", "pycwt"
+_START, _END = "<!-- results -->", "<!-- end of results -->"
+
+
+def write(timer: Timer, docs: Path) -> None:
+    """Measure everything, and rewrite the results in the folder `docs`."""
+    times, errors = {}, []
+    for work in (*MAIN, SHORT, PRIME, *OTHERS):
+        times[work.name], worst = coefficients.measure(work, timer, work not in OTHERS)
+        errors.append(worst)
+        print(work.name, {n: f"{1e3 * t:.2f} ms" for n, t in times[work.name].items()}, flush=True)
+    first = {work.name: times[work.name] for work in (*MAIN, SHORT, PRIME)}
+    report = "\n\n".join(
+        [
+            _machine(timer),
+            "## All coefficients",
+            "Milliseconds, and in brackets the time over torchcwt's with its default options.",
+            _forward_table(first),
+            _forward_table({work.name: times[work.name] for work in OTHERS}),
+            _summary(times, max(errors)),
+            "![Time of each library over that of torchcwt](../images/benchmark.png)",
+            "## The audio workload, and long recordings",
+            _lines(chain(cases.audio(timer), cases.long_recordings(timer))),
+            "## Masking",
+            "The audio workload, with gradients for the signals and for the mask.",
+            _lines(masking.lines(timer)),
+            "## The analysis tools",
+            _lines(analysis.lines(timer)),
+            "## Compiled",
+            "Forward and backward on the audio workload, by Inductor with `dynamic=True`.",
+            _lines(compiled.lines(timer)),
+            "## What a GPU is asked to do",
+            "Counts for forward and backward, which `python -m benchmarks.device` prints alone.",
+            "\n".join(line for line, _ in device.lines()),
+        ]
+    )
+    page = docs / "reference" / "benchmarks.md"
+    text = page.read_text() if page.exists() else f"{_START}{_END}\n"
+    for folder in page.parent, docs / "images":
+        folder.mkdir(parents=True, exist_ok=True)
+    page.write_text(f"{text.split(_START)[0]}{_START}\n{report}\n{_END}{text.split(_END)[1]}")
+    _chart(first).savefig(docs / "images" / "benchmark.png", dpi=110)
+    print(f"wrote {page}")
+
+
+def _lines(source: Iterable[Line]) -> str:
+    """Print each line as it is measured, and return them all as a Markdown table."""
+    lines = []
+    for line in source:
+        print(*line, sep=" | ", flush=True)
+        lines.append(line)
+    return table(["case", "torchcwt", "against", "result"], lines)
+
+
+def _machine(timer: Timer) -> str:
+    info = Path("/proc/cpuinfo")
+    model = re.search(r"model name\s*: (.*)", info.read_text()) if info.exists() else None
+    where = f"{model[1] if model else platform.processor()}, {timer.threads} threads"
+    where += f", backend {torchcwt.backend()}"
+    if timer.device.type != "cpu":
+        name = torch.cuda.get_device_name(timer.device) if timer.device.type == "cuda" else "mps"
+        where = f"{name} (fCWT, ssqueezepy and PyWavelets on {where})"
+    packages = ", ".join(f"{name} {version(name)}" for name in _PACKAGES)
+    return f"Measured on {where}, with {packages}."
+
+
+def _forward_table(times: _Times) -> str:
+    """Return a table with a column for each workload, and a row for each contestant."""
+
+    def cell(t: dict[str, float], name: str) -> str:
+        milliseconds = f"{t[name] * 1e3:.{2 if t[name] < 1e-2 else 1}f}"
+        return (
+            f"**{milliseconds}**" if name == OURS else f"{milliseconds} ({t[name] / t[OURS]:.2f})"
+        )
+
+    rows = [
+        [f"- {name}" if name in VARIANTS else name, *(cell(t, name) for t in times.values())]
+        for name in next(iter(times.values()))
+    ]
+    return table(["", *times], rows)
+
+
+def _summary(times: _Times, worst: float) -> str:
+    """Return the table of ratios to fCWT, and a sentence on the `worst` error and on any losses."""
+
+    def row(name: str) -> list[str]:
+        ratios = {work: t[FCWT] / t[name] for work, t in times.items()}
+        means = (statistics.geometric_mean(ratios[w.name] for w in ws) for ws in (MAIN, OTHERS))
+        least = min(ratios, key=ratios.__getitem__)
+        label = "**default options**" if name == OURS else name
+        return [label, *(f"{mean:.2f}" for mean in means), f"{ratios[least]:.2f} ({least})"]
+
+    ours = [name for name in (OURS, *VARIANTS) if all(name in t for t in times.values())]
+    header = "times as fast as fCWT", "eeg, audio and long", "the six other shapes", "worst case"
+    losses = [
+        f"{name} on {work}"
+        for work, t in times.items()
+        for name in t
+        if name not in (*VARIANTS, FLOOR) and t[name] < t[OURS]
+    ]
+    return (
+        f"{table(header, map(row, ours))}\n\nThe middle columns are geometric means. torchcwt's "
+        f"worst row is {worst:.0e} from the float64 formula. With its default options it loses to: "
+        f"{', '.join(losses) or 'nothing'}."
+    )
+
+
+def _chart(times: _Times) -> Figure:
+    figure = Figure(figsize=(9, 4), layout="constrained")
+    axes = figure.subplots()
+    names = [name for name in next(iter(times.values())) if name not in (OURS, *VARIANTS)]
+    for i, name in enumerate(names):
+        ratios = np.array([t[name] / t[OURS] for t in times.values()])
+        places = np.arange(len(times)) + (i - (len(names) - 1) / 2) / (len(names) + 1)
+        axes.bar(places, ratios - 1, 1 / (len(names) + 1), bottom=1, label=name)
+    axes.axhline(1, color="black", linewidth=1)
+    axes.set(yscale="log", ylabel="time over torchcwt's (above 1 is slower)")
+    axes.set_xticks(range(len(times)), list(times))
+    figure.legend(loc="outside upper center", ncols=len(names), frameon=False)
+    return figure
