@@ -8,7 +8,8 @@ RUN := $(VENV)/bin/python -m
 PYTEST := $(RUN) pytest -q -n auto --maxprocesses 4 --dist worksteal
 OTHER_BUILDS := from torchcwt._engine.native.kernel import available; print(*list(available())[1:])
 # These tests do not run the kernel, or else go through all its builds themselves.
-SAME_IN_ALL_BUILDS := engine/test_native.py examples/test_readers.py layers/test_signatures.py
+SAME_IN_ALL_BUILDS := engine/test_native.py examples/test_readers.py layers/test_signatures.py \
+	layers/test_stacks.py devices
 KERNEL := torchcwt/_engine/native/src
 COPY := build/sanitized
 FLAGS_avx2 := -mavx2 -mfma
@@ -54,10 +55,10 @@ $(COPY)/$(dir $(KERNEL))%.abi3.so:
 	g++ $(COMPILE) -O1 -fsanitize=address,undefined -fno-sanitize-recover=all -shared -fPIC -pthread \
 		-fvisibility=hidden -DMODULE=$* $(FLAGS$*) -o $@
 
-# Compiles the kernel with clang, and for 64-bit ARM (Debian: clang, g++-aarch64-linux-gnu).
+# Compiles the kernel with clang, once without what macOS 10.9 lacks, and for 64-bit ARM (Debian: clang, g++-aarch64-linux-gnu).
 portable:
 	clang++ $(STRICT) $(FLAGS_avx512)
-	clang++ $(STRICT) $(FLAGS_avx2)
+	clang++ $(STRICT) $(FLAGS_avx2) -Xclang -faligned-alloc-unavailable
 	aarch64-linux-gnu-g++ $(STRICT)
 
 bench: $(VENV)/with-bench

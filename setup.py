@@ -1,6 +1,7 @@
 """Builds the optional C++ kernel, once for each instruction set. The rest is in pyproject.toml."""
 
 import platform
+import sysconfig
 from pathlib import Path
 
 from setuptools import Extension, setup
@@ -8,6 +9,8 @@ from setuptools.command.build_ext import build_ext
 
 SOURCES = Path("torchcwt/_engine/native/src")
 FLAGS = ["-std=c++17", "-O3", "-g0", "-ffp-contract=fast", "-fvisibility=hidden"]
+# The limited API lets one build serve all versions of Python, but free-threaded ones lack it.
+LIMITED_API = not sysconfig.get_config_var("Py_GIL_DISABLED")
 MODULES: dict[str, list[str]] = {"_simd128": []}
 if platform.machine().lower() in ("x86_64", "amd64"):
     AVX2 = ["-mavx2", "-mfma", "-mtune=skylake"]  # The generic tuning splits unaligned vectors.
@@ -31,11 +34,11 @@ setup(
             define_macros=[("MODULE", name)],
             extra_compile_args=[*FLAGS, *flags],
             extra_link_args=["-pthread"],
-            py_limited_api=True,
+            py_limited_api=LIMITED_API,
             optional=True,
         )
         for name, flags in MODULES.items()
     ],
     cmdclass={"build_ext": OneAtATime},
-    options={"bdist_wheel": {"py_limited_api": "cp311"}},
+    options={"bdist_wheel": {"py_limited_api": "cp311"}} if LIMITED_API else {},
 )

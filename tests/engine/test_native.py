@@ -218,6 +218,25 @@ def test_a_wrong_size_is_an_exception(name, form, backward):
     assert refused > 200
 
 
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_memory_that_is_not_aligned(backend, dtype):
+    """A WAV file's samples start at byte 58, so its memory map is like this."""
+
+    def unaligned(tensor):
+        return torch.frombuffer(
+            bytearray(bytes(2) + tensor.numpy().tobytes()), dtype=tensor.dtype, offset=2
+        )
+
+    layer, x = (
+        CWT("ricker", hop_length=100, **SMALL),
+        torch.from_numpy(np.sin(np.arange(100, dtype=dtype))),
+    )
+    c = layer(x.requires_grad_())
+    assert torch.equal(layer(unaligned(x.detach())), c)
+    given = c.detach(), unaligned(c.detach()).view(c.shape)
+    assert torch.equal(*(torch.autograd.grad(c, x, grad, retain_graph=True)[0] for grad in given))
+
+
 def backend_with(wish):
     command = [sys.executable, "-c", "import torchcwt; print(torchcwt.backend())"]
     environment = {**os.environ, "TORCHCWT_BACKEND": wish}

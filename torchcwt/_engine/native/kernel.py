@@ -37,7 +37,8 @@ def _load(name: str) -> KernelBuild | None:
         return None
     module.use_openmp(_openmp_entry_point())
     # OpenMP's threads do not survive a fork, and a child that used it would wait for them for ever.
-    os.register_at_fork(after_in_child=lambda: module.use_openmp(0))
+    if hasattr(os, "register_at_fork"):  # Windows has no fork.
+        os.register_at_fork(after_in_child=lambda: module.use_openmp(0))
     return KernelBuild(name, module, _VECTOR_BYTES[name])
 
 
@@ -61,7 +62,7 @@ def _select(requested: str) -> KernelBuild | None:
         names = ", ".join(["torch", *(["native", *builds] if builds else [])])
         raise ValueError(
             f"TORCHCWT_BACKEND={requested!r} is not available here; unset it or use one of: "
-            f"{names}. The kernel is built by `pip install`, where there is a C++ compiler"
+            f"{names}. The kernel is built by `pip install`, where there is GCC or Clang"
         )
     return builds[requested]
 

@@ -171,7 +171,7 @@ class NativePlan(Plan):
             tuple(map(_readable, outputs)),
             grads.mask,
             outputs[0].is_complex(),
-            tuple(map(Tensor.contiguous, filters)),
+            tuple(map(_aligned, filters)),
             tuple(grads.filters),
         )
 
@@ -188,4 +188,10 @@ class NativePlan(Plan):
 
 def _readable(tensor: Tensor) -> Tensor:
     """Return `tensor`, or a copy of it, whose values lie in memory as the kernel expects."""
-    return tensor.resolve_conj().resolve_neg().contiguous()
+    return _aligned(tensor.resolve_conj().resolve_neg())
+
+
+def _aligned(tensor: Tensor) -> Tensor:
+    """Return `tensor` or a copy that is contiguous, and aligned as a mapped file may not be."""
+    tensor = tensor.contiguous()
+    return tensor.clone() if tensor.data_ptr() % tensor.element_size() else tensor

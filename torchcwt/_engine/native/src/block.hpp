@@ -1,10 +1,9 @@
 // The work on one block of one signal: its FFT, its rows, and the way back to the signal.
 #pragma once
 
-#include <array>
-
 #include "band_plan.hpp"
 #include "real_fft.hpp"
+#include "workspace.hpp"
 
 namespace torchcwt {
 
@@ -19,19 +18,6 @@ struct Array {
   T* data = nullptr;
   Index size = 0;
 };
-
-enum BufferName {
-  kSpectrum,
-  kSourceSpectrum,
-  kGradSpectrum,
-  kPoints,
-  kSourcePoints,
-  kSpare,
-  kFine,
-  kBuffers
-};
-template <class T>
-using Workspace = std::array<Buffer<T>, kBuffers>;
 
 // The tensors of one call. If it has no gradients to compute, the outputs are written.
 //

@@ -8,7 +8,7 @@
 #include <cmath>
 #include <vector>
 
-#include "vectors.hpp"
+#include "buffer.hpp"
 
 namespace torchcwt {
 

@@ -6,7 +6,7 @@
 
 #include <vector>
 
-#include "vectors.hpp"
+#include "buffer.hpp"
 
 namespace torchcwt {
 

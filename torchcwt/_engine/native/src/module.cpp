@@ -2,9 +2,12 @@
 // one build works with every version of torch.
 //
 // setup.py compiles it once for each instruction set, with MODULE as its name. The headers build on
-// one another in this order: vectors, fft, sampler, real_fft, fir, windows, band_plan, block and
-// plan.
+// one another in this order: vectors, buffer, fft, sampler, real_fft, fir, windows, band_plan,
+// workspace, block and plan.
+#include <pyconfig.h>
+#ifndef Py_GIL_DISABLED  // Free-threaded Python has no limited API.
 #define Py_LIMITED_API 0x030B0000
+#endif
 #include <Python.h>
 
 #include <variant>
@@ -71,9 +74,18 @@ std::vector<Array<T>> arrays(PyObject* tuple) {
   return result;
 }
 
+// Releases Python's global interpreter lock for as long as it exists.
 class WithoutGil {
  public:
   ~WithoutGil() { PyEval_RestoreThread(state_); }
+
+  // Runs Python's signal handlers, and returns whether one has raised, as that of Ctrl-C does.
+  bool check_signals() {
+    PyEval_RestoreThread(state_);
+    const bool raised = PyErr_CheckSignals() < 0;
+    state_ = PyEval_SaveThread();
+    return raised;
+  }
 
  private:
   PyThreadState* state_ = PyEval_SaveThread();
@@ -119,20 +131,24 @@ Extension make_extension(PyObject* tuple) {
   return {integer(given[0]), integer(given[1]), runs};
 }
 
-OpenMpParallel openmp = nullptr;
+std::atomic<OpenMpParallel> openmp{nullptr};
 
 template <class T>
 void run_plan(const Plan<T>& plan, const std::vector<PyObject*>& given) {
   Index threads = integer(given[1]);
   require(threads >= 1, "number of threads");
-  Threads team{int(std::min<Index>(threads, 1024)), openmp};
   Extension extension = make_extension(given[3]);
   Call<T> call{
       integer(given[2]),    extension,           array<T>(given[4]), array<T>(given[5]),
       array<T>(given[6]),   arrays<T>(given[7]), array<T>(given[8]), integer(given[9]) != 0,
       arrays<T>(given[10]), arrays<T>(given[11])};
-  WithoutGil released;
-  plan.run(call, team);
+  {
+    WithoutGil released;
+    Threads team(int(std::min<Index>(threads, 1024)), openmp,
+                 [&] { return released.check_signals(); });
+    plan.run(call, team);
+  }
+  if (PyErr_Occurred()) throw PythonError();
 }
 
 // Implements run(plan, threads, ...), whose other arguments are the fields of `Call` in block.hpp.
@@ -140,7 +156,9 @@ PyObject* run(PyObject* args) {
   std::vector<PyObject*> given = items(args, 12);
   auto* plan = static_cast<AnyPlan*>(PyCapsule_GetPointer(given[0], kCapsule));
   if (!plan) return nullptr;
-  std::visit([&](const auto& typed) { run_plan(typed, given); }, *plan);
+  // `std::visit` would need macOS 10.13.
+  if (const auto* single = std::get_if<Plan<float>>(plan)) run_plan(*single, given);
+  else run_plan(*std::get_if<Plan<double>>(plan), given);
   Py_RETURN_NONE;
 }
 
@@ -195,4 +213,10 @@ PyModuleDef definition = {PyModuleDef_HEAD_INIT,
 
 #define JOIN(a, b) a##b
 #define ENTRY(name) JOIN(PyInit_, name)
-PyMODINIT_FUNC ENTRY(MODULE)() { return PyModule_Create(&torchcwt::definition); }
+PyMODINIT_FUNC ENTRY(MODULE)() {
+  PyObject* module = PyModule_Create(&torchcwt::definition);
+#ifdef Py_GIL_DISABLED
+  if (module) PyUnstable_Module_SetGIL(module, Py_MOD_GIL_NOT_USED);
+#endif
+  return module;
+}

@@ -39,20 +39,22 @@ class Plan {
     capacity_[kGradSpectrum] = capacity_[kSourceSpectrum] = capacity_[kSpectrum];
   }
 
-  void run(const Call<T>& call, const Threads& threads) const {
+  void run(const Call<T>& call, Threads& threads) const {
     check(call);
     // With more tasks than threads, a thread that is held up does fewer of them. That is not worth
     // it if each task needs large partial sums of its own.
     bool sums_are_large =
         call.backward() && (!call.grad_filters.empty() || call.batch < 2 * threads.count);
     double max_tasks = threads.count * (threads.count == 1 || sums_are_large ? 1 : kTasksPerThread);
+    if (double affordable = affordable_tasks(call); affordable < threads.count)
+      max_tasks = affordable;
     const double total = signal_cost_ * call.batch;
     int n_tasks = int(std::clamp(total / kMinTaskCost, 1.0, max_tasks));
     std::vector<PartialSums> sums(n_tasks);
     threads.run(n_tasks, [&](int task) {
       double stop = task + 1 == n_tasks ? HUGE_VAL : total * (task + 1) / n_tasks;
       // The first task adds straight to the gradients.
-      run_task(call, total * task / n_tasks, stop, task ? &sums[task] : nullptr);
+      run_task(call, threads, total * task / n_tasks, stop, task ? &sums[task] : nullptr);
     });
     for (const PartialSums& own : sums) {
       add(own.grad_x, call.grad_x.data, own.signal * call.extension.length());
@@ -65,8 +67,11 @@ class Plan {
   static constexpr int kTasksPerThread = 4;
   // Costs are counted in points of an FFT. Less work than this is not worth a thread.
   static constexpr double kMinTaskCost = 30e3;
-  // A thread keeps its workspace between calls, unless a buffer has more elements than this.
-  static constexpr Index kMaxKeptCapacity = 1 << 21;
+  // The tasks that run at once may have so many bytes of workspace, besides the size of the
+  // outputs.
+  static constexpr double kMaxWorkspaceBytes = 256 << 20;
+  // A task asks whether it is interrupted each time that it has done so much work.
+  static constexpr double kCostBetweenPolls = 200e3;
 
   // What a task adds to those gradients that another task may be adding to as well. Of the signals,
   // that is only the task's first.
@@ -78,6 +83,15 @@ class Plan {
 
   static void add(const std::vector<T>& terms, T* total, Index start) {
     for (std::size_t i = 0; i < terms.size(); i++) total[start + i] += terms[i];
+  }
+
+  // Returns how many tasks may run at once within the bound on their memory, but at least two.
+  double affordable_tasks(const Call<T>& call) const {
+    double per_task = call.grad_x.data ? call.extension.length() : 0, outputs = 0;
+    for (int i = 0; i < kBuffers; i++) per_task += call.uses(BufferName(i)) ? 2 * capacity_[i] : 0;
+    for (const Array<T>& own : call.grad_filters) per_task += own.size;
+    for (const Array<T>& output : call.outputs) outputs += output.size;
+    return std::max(std::floor((kMaxWorkspaceBytes / sizeof(T) + outputs) / per_task), 2.0);
   }
 
   void reserve(BufferName buffer, Index size) {
@@ -139,11 +153,10 @@ class Plan {
   }
 
   // Runs the rows for which the summed cost of all earlier rows is from `start` up to `stop`.
-  void run_task(const Call<T>& call, double start, double stop, PartialSums* sums) const {
-    static thread_local Workspace<T> kept;
-    Workspace<T> temporary;
-    bool large = *std::max_element(capacity_, capacity_ + kBuffers) > kMaxKeptCapacity;
-    Workspace<T>& work = large ? temporary : kept;
+  void run_task(const Call<T>& call, Threads& threads, double start, double stop,
+                PartialSums* sums) const {
+    const BorrowedWorkspace<T> borrowed;
+    Workspace<T>& work = *borrowed;
     for (int i = 0; i < kBuffers; i++)
       if (call.uses(BufferName(i)) && work[i].size() < capacity_[i])
         work[i] = Buffer<T>(capacity_[i]);
@@ -152,6 +165,7 @@ class Plan {
     for (const Array<T>& own : call.grad_filters)
       grad_filters.push_back(sums ? sums->grad_filters.emplace_back(own.size).data() : own.data);
     const Index length = call.extension.length();
+    double last_poll = start;
     for (Index signal = 0; signal < call.batch && signal * signal_cost_ < stop; signal++) {
       if ((signal + 2) * signal_cost_ < start) continue;
       double block_start = signal * signal_cost_;
@@ -164,6 +178,10 @@ class Plan {
           for (std::size_t i : spectra.bands)
             for (Index row = 0; row < bands_[i].options.n_rows; row++) {
               if (row_start >= start && row_start < stop) {
+                if (row_start > last_poll + kCostBetweenPolls) {
+                  if (threads.stopped()) return;
+                  last_poll = row_start;
+                }
                 if (!block) block.emplace(call, work, spectra, signal, index);
                 block->run_row(bands_[i], i, row, grad_filters.empty() ? nullptr : grad_filters[i]);
               }

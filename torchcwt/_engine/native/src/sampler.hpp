@@ -2,17 +2,19 @@
 #pragma once
 
 #include <map>
+#include <mutex>
 #include <numeric>
 
 #include "fft.hpp"
 
 namespace torchcwt {
 
-// Returns the FFT of this size, whose tables all plans share. Plans are made while Python's global
-// interpreter lock is held, so the cache needs no lock of its own.
+// Returns the FFT of this size, whose tables all plans share.
 template <class T>
 std::shared_ptr<const Fft<T>> shared_fft(Index size) {
   static std::map<Index, std::weak_ptr<const Fft<T>>> cache;
+  static std::mutex mutex;  // Free-threaded Python may make two plans at once.
+  const std::lock_guard<std::mutex> locked(mutex);
   auto fft = cache[size].lock();
   if (!fft) cache[size] = fft = std::shared_ptr<const Fft<T>>(new Fft<T>(size));
   return fft;

@@ -7,8 +7,6 @@
 #include <algorithm>
 #include <cstdint>
 #include <cstring>
-#include <memory>
-#include <new>
 #include <type_traits>
 #include <utility>
 
@@ -204,29 +202,6 @@ struct Planes {
   void clear(Index start, Index stop) const {
     if (start < stop) std::fill(re + start, re + stop, T()), std::fill(im + start, im + stop, T());
   }
-};
-
-// Owns two planes that start as zeros. They have spare room, so a vector may pass their end.
-template <class T>
-class Buffer {
- public:
-  explicit Buffer(Index size = 0)
-      : size_(size),
-        // An odd number of cache lines keeps the two planes from competing for the same ones.
-        stride_(round_up(size + 2 * kTile, 8 * kTile) + 5 * kTile),
-        data_(static_cast<T*>(operator new(2 * stride_ * sizeof(T), kAlignment))) {
-    std::fill_n(data_.get(), 2 * stride_, T());
-  }
-  Index size() const { return size_; }
-  Planes<T> planes() const { return {data_.get(), data_.get() + stride_}; }
-
- private:
-  static constexpr std::align_val_t kAlignment{64};
-  struct Free {
-    void operator()(T* data) const { operator delete(data, kAlignment); }
-  };
-  Index size_, stride_;
-  std::unique_ptr<T, Free> data_;
 };
 
 }  // namespace torchcwt
