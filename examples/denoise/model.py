@@ -39,7 +39,7 @@ class WaveletMask(nn.Module):
     """Multiplies the full CWT of signals (batch, T) by a network's mask, and returns the inverse.
 
     Its frames lie half a stride later than those of `HoppedMask`, and are interpolated linearly.
-    So the checkpoints that were trained with it need it, although it is slower.
+    So the checkpoints that were trained with it need it to give the same output.
     """
 
     def __init__(self, cwt: CWT, channels: int, network: _Network = MaskNetwork) -> None:

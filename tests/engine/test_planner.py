@@ -50,6 +50,7 @@ def prefer(monkeypatch):
                 return usual(self, plan, *rest) * (1e-6 if STRATEGIES[strategy](plan) else 1)
 
             monkeypatch.setattr(model, "rows_time", price)
+            monkeypatch.setattr(model, "spectra_time", lambda *_: 0)
         forget_plans()
 
     yield install

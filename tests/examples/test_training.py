@@ -15,9 +15,10 @@ from examples.common.download import DownloadError
 from examples.common.files import read_signal
 from examples.denoise import apply, baseline, cross_validate
 from examples.denoise.data import FOLDS, NoisyECG
-from examples.denoise.model import Denoiser, snr
+from examples.denoise.model import Denoiser, WaveletMask, snr
 from examples.digits.data import SpokenDigits
 from examples.digits.model import DigitClassifier
+from torchcwt import CWT, ApplyMask, Morlet
 
 ROOT = Path(__file__).parents[2]
 CLASSES = {"digits": (DigitClassifier, SpokenDigits), "denoise": (Denoiser, NoisyECG)}
@@ -129,6 +130,22 @@ def test_every_heart_is_tested_by_a_model_that_never_saw_it(options, capsys):
     assert [row[0] for row in rows] == [*FOLDS[2], "mean", "min", "min of any seed"]
     assert all(row[3] == row[4] for row in rows)  # Either sign gives the same.
     assert float(rows[-1][3]) <= float(rows[-2][3]) <= float(rows[-3][3])
+
+
+def test_a_checkpoint_chooses_the_mask_model_that_it_was_trained_in():
+    hopped, x = Denoiser(channels=4).eval(), torch.randn(2, 1024)
+    assert any(isinstance(module, ApplyMask) for module in hopped.modules())
+    full_rate = Denoiser(channels=4).eval()
+    full_rate.model = WaveletMask(
+        CWT(Morlet(2), sample_rate=360, f_min=0.7, f_max=60, n_scales=20), 4
+    )
+    model = Denoiser(channels=4).eval()
+    parameters = [*model.parameters()]
+    for trained in full_rate, hopped, full_rate:
+        model.load_state_dict(trained.state_dict())
+        assert torch.equal(model(x), trained(x))
+        assert model.state_dict().keys() == trained.state_dict().keys()
+        assert all(a is b for a, b in zip(model.parameters(), parameters, strict=True))
 
 
 def test_apply_keeps_names_and_times(tmp_path):

@@ -227,9 +227,7 @@ class ForwardLayer(Layer):
             lambda: bank_options.build_bank(properties_of(fixed["wavelet"]), fixed)
         )
         parameters = self._make_parameters(bank).train(self.training)
-        for name, parameter in stored.items():
-            setattr(parameters, name, parameter)
-        parameters.register_records()
+        parameters.adopt(stored)
         self._modules = {"_bank": parameters, **self._modules}
         self._build_operator(bank)
         self._expose(self._row_summary())

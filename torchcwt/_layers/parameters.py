@@ -47,7 +47,7 @@ class Trainable(nn.Module):
             for parameter in self.parameters(recurse=False):
                 parameter.copy_(distributed_like(self._initial_value(len(parameter)), parameter))
 
-    def register_records(self) -> None:
+    def _register_records(self) -> None:
         """Register the records as buffers, on the device of the parameters."""
         self._buffers.update(self._placed_records())
 
@@ -76,7 +76,7 @@ class Trainable(nn.Module):
         try:
             return super()._apply(keep_precision, recurse)
         finally:
-            self.register_records()
+            self._register_records()
 
     def _save_to_state_dict(
         self, destination: dict[str, Any], prefix: str, keep_vars: bool
@@ -90,7 +90,7 @@ class Trainable(nn.Module):
             self._check_records(state_dict, prefix)
         own = {prefix + name: record for name, record in self._placed_records().items()}
         super()._load_from_state_dict(state_dict | own, prefix, *rest)
-        self.register_records()  # With `assign=True`, the parameters may have moved.
+        self._register_records()  # With `assign=True`, the parameters may have moved.
 
 
 class BankParameters(Trainable):
@@ -106,7 +106,7 @@ class BankParameters(Trainable):
         for name in self._names:
             start = torch.zeros(n_scales, dtype=self._parameter_dtype())
             self.register_parameter(name, nn.Parameter(start))
-        self.register_records()
+        self._register_records()
 
     def values(self) -> list[Tensor]:
         """Return the whole parameters, in the order of `learn`."""
@@ -115,6 +115,12 @@ class BankParameters(Trainable):
     def by_name(self) -> dict[str, Tensor]:
         """Look the parameters up by their names, since a `DataParallel` replica lists none."""
         return {name: getattr(self, name) for name in self._names}
+
+    def adopt(self, parameters: dict[str, Tensor]) -> None:
+        """Take over the very tensors that another bank's `by_name` returned."""
+        for name, parameter in parameters.items():
+            setattr(self, name, parameter)
+        self._register_records()
 
     def named_modules(
         self, memo: Any = None, prefix: str = "", remove_duplicate: bool = True

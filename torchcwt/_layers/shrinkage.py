@@ -84,7 +84,7 @@ class Shrinkage(Trainable, Layer):
         self._initial_logs: list[float] = np.log(thresholds).tolist()
         self.log_threshold = nn.Parameter(torch.empty(len(rows), dtype=self._parameter_dtype()))
         self.reset_parameters()
-        self.register_records()
+        self._register_records()
         self._expose({"rows": len(rows)})
 
     @property
@@ -155,7 +155,7 @@ class Shrinkage(Trainable, Layer):
 
     def _restore(self, state: dict[str, Any]) -> None:
         super()._restore(state)
-        self.register_records()
+        self._register_records()
         self._expose({"rows": len(self._noise_gains)})
 
     def _shrink(self, c: Tensor, reciprocal: Tensor) -> Tensor:
