@@ -33,7 +33,7 @@ HOLE_LEVEL = 0.1
 CONE_TOLERANCE = 0.15
 # This fraction of a filter, in frequency or in time, is too small to show in float32.
 FLOAT32_TOLERANCE = 2e-8
-_MAX_CHUNK_VALUES = 2**18
+_CPU_CHUNK_VALUES, _DEVICE_CHUNK_VALUES = 2**16, 2**18
 
 
 class RowParameters(NamedTuple):
@@ -100,7 +100,8 @@ class FrequencyBins(NamedTuple):
 
     def row_chunks(self) -> Iterator["FrequencyBins"]:
         """Split the rows, so that evaluating each part takes a bounded amount of memory."""
-        step = max(1, _MAX_CHUNK_VALUES // self.n_bins)
+        n_values = _CPU_CHUNK_VALUES if self.omega.is_cpu else _DEVICE_CHUNK_VALUES
+        step = max(1, n_values // self.n_bins)
         for start in range(self.start_row, self.stop_row, step):
             yield self._replace(start_row=start, stop_row=min(start + step, self.stop_row))
 
