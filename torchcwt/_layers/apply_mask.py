@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from .. import _checks
-from .._modes import in_onnx_export, without_compile
+from .._modes import without_compile
 from . import input_warnings
 from .cwt import CWT
 from .forward_layer import check_condition, check_signals, operator_of, output_precision
@@ -75,11 +75,6 @@ class ApplyMask(Layer):
         """
         if lengths is not None:
             return without_compile(self._forward_padded)(x, mask, lengths)
-        if in_onnx_export():
-            raise NotImplementedError(
-                "ApplyMask cannot be exported to ONNX, which has no complex numbers; export the "
-                "features and the network, or use torch.export"
-            )
         signals = check_signals(self.transform, x)
         signals, mask = self._broadcast(signals, self._check_mask(mask, signals))
         self._check_values(signals, mask)

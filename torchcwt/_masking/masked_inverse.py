@@ -25,7 +25,7 @@ from torch import Tensor
 from .._engine.abstract_plan import Wanted, filter_spectrum
 from .._engine.extension import Extension
 from .._engine.pooling import unfused_masking
-from .._modes import assert_traced_length, in_func_transform, needs_autograd
+from .._modes import assert_traced_length, in_func_transform, in_onnx_export, needs_autograd
 from .mask_plans import MaskCall, MaskPlans
 
 
@@ -39,6 +39,11 @@ class MaskGradients(NamedTuple):
 
 def apply(plans: MaskPlans, x: Tensor, mask: Tensor, state: Sequence[Tensor]) -> Tensor:
     """Return the masked signals (batch, T). `state` holds the parameters of a learned bank."""
+    if in_onnx_export():
+        raise NotImplementedError(
+            "ApplyMask cannot be exported to ONNX, which has no complex numbers; export the "
+            "features and the network, or use torch.export"
+        )
     call, x = plans.prepare(x, state), assert_traced_length(x, int(x.shape[-1]))
     if call.plan.spec.target.traced or in_func_transform():
         return _apply_unfused(call, x, mask)
