@@ -57,7 +57,9 @@ def test_axes_broadcast():
     )
     y = apply_mask(x, mask)
     assert y.shape == (2, 3, 50)
-    assert error(y[1, 2], apply_mask(x[1, 0], mask[1, 2])) < 1e-12
+    assert torch.equal(y, apply_mask(x.repeat(1, 3, 1), mask))
+    # One signal gets another plan than a batch does, which neglects other parts of the tails.
+    assert error(y[1, 2], apply_mask(x[1, 0], mask[1, 2])) < 1e-5
     for part in mask[0, 0, :, :1], mask[0, 0, :1]:
         assert torch.equal(apply_mask(x, part), apply_mask(x, part.expand(2, 1, 5, 7)))
     assert apply_mask(x[0, 0], mask).shape == (2, 3, 50)
