@@ -72,6 +72,16 @@ def test_random_layers_and_hard_signals(reference, seed):
         assert error(y, by_own_filters(reference, layer, x, mask)) < 1e-4
 
 
+def test_rows_with_deep_gaps_between_them(reference, backend):
+    rows = {"f_min": 0.031, "f_max": 0.304, "voices_per_octave": 2.16}
+    layer, x = CWT(Morlet(20), hop_length=16, boundary="reflect", **rows), randn(803).cumsum(0)
+    low, high = layer.frame_bounds(803)
+    assert high > 1000 * low
+    mask = random_mask(layer, len(x), "binary")
+    expected = by_own_filters(reference, layer, x, mask, 2**16)
+    assert error(ApplyMask(layer)(x.float(), mask).double(), expected) < 1e-4
+
+
 @pytest.mark.parametrize("single_fft", [True, False])
 def test_a_long_signal_in_blocks(reference, backend, monkeypatch, single_fft):
     if not single_fft:

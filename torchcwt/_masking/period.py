@@ -75,6 +75,8 @@ def mask_period(bank: FilterBank, key: PlanKey, hop: int, condition: float) -> M
     # For some wavelets the residual filter has a kink at frequency 0, and so a very slow tail.
     own = continuous_support(bank.design, FIXED_ROWS, _SUPPORT_TOLERANCE)
     needed[0] = max(needed.max(), 0 if own.finite[0] else math.ceil(4 * own.lookback[0] / hop))
+    if tightening > 1:  # The division would amplify the broadband step at a shorter block's ends.
+        needed[:] = needed[0]
     # Rows can be computed together only if they have one margin, so the margins are rounded up.
     unit, longest = ceil_div(n_frames, 32), int(needed.max())
     size_unit = 16 if hop % 2 else 8  # This many hops make each row's FFT a fast size.
