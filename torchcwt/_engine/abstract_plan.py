@@ -229,7 +229,7 @@ class Plan(ABC):
 
 def filter_spectrum(y: Tensor, gains: Tensor) -> Tensor:
     """Multiply the spectrum of `y` (batch, n) by the real `gains` (n // 2 + 1,): (batch, n)."""
-    return torch.fft.irfft(torch.fft.rfft(y) * gains, n=y.shape[-1])
+    return torch.fft.irfft(torch.fft.rfft(y) * gains, n=int(y.shape[-1]))
 
 
 @lru_cache(maxsize=64)

@@ -12,7 +12,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from .._engine.abstract_plan import Plan
+from .._engine.abstract_plan import Plan, filter_spectrum
 from .._engine.autograd import analyse, synthesise
 from .._time.axis import TimeAxis
 from .normal_equations import NormalMatrix, solve
@@ -85,9 +85,8 @@ class DualFrameSynthesis(Synthesis):
         """Divide the spectrum of the extended `y` (batch, length) by S, and return that shape."""
         # Some versions of MKL refuse an expanded tensor. `contiguous` prevents one in the forward
         # pass, and `narrow`, whose gradient is a copy, prevents one in the backward pass.
-        length, period, _ = self._one_pass
-        spectrum = torch.fft.rfft(self._boundary.extend_synthesis(y, self._one_pass).contiguous())
-        return torch.fft.irfft(spectrum * reciprocal_frame, n=period).narrow(-1, 0, length)
+        extended = self._boundary.extend_synthesis(y, self._one_pass).contiguous()
+        return filter_spectrum(extended, reciprocal_frame).narrow(-1, 0, self._one_pass.length)
 
 
 class IterativeSynthesis(DualFrameSynthesis):

@@ -24,8 +24,8 @@ class ApplyMask(Layer):
     after the last, their values are held. The result is the inverse of the masked transform of the
     signal as its boundary extends it, to within 1e-4. A mask of ones returns the signal exactly.
 
-    The coefficients are never formed at the full rate, so this takes far less time and memory than
-    `icwt(cwt(x) * upsampled_mask)`.
+    The coefficients are never held all at once. With a long hop, this takes far less time and
+    memory than `icwt(cwt(x) * upsampled_mask)`. With a hop of a few samples it can be slower.
 
     Args:
         transform: The layer whose filter bank it shares, whether that is learned or not. If that

@@ -17,9 +17,9 @@ from .._bank.learning import FIXED_ROWS, QuantizedParameters
 from .._bank.support import Support, sampled_support
 from .._cache import Cache
 from .._engine.plan_spec import ExecutionTarget, TimeGrid
-from .._engine.sizes import ceil_div, fast_length, round_up
+from .._engine.sizes import ceil_div, fast_length
 from .boundaries import Boundary
-from .rates import alias_free_rates, few_rates
+from .rates import alias_free_rates, few_rates, rounded_rates
 
 # A multirate filter is set to zero where it falls below this fraction of its peak. The inverse uses
 # the same filters, so it loses nothing by that.
@@ -166,12 +166,4 @@ class PooledSampling(Sampling):
         if self._bank.analytic:
             beats = band(1e-2).high - band(1e-2).low, band(1e-4).high - band(0.5).low
             fastest_beat[1:-1] = np.maximum(*beats)[1:-1]
-        needed = (fastest_beat * self.hop + 4).tolist()
-        return [_round_rate(math.ceil(n), self.hop) for n in needed]
-
-
-@cache
-def _round_rate(minimum: int, hop: int) -> int:
-    """Round a number of points per hop up to 8, 12, 16, 24 and so on, but to at most `hop`."""
-    rate = round_up(max(minimum, 8), 2)
-    return hop if rate > 0.75 * hop else rate
+        return rounded_rates(np.maximum(fastest_beat * self.hop + 4, 8), self.hop, 2)

@@ -32,7 +32,11 @@ _GradSlots = Callable[[RowGroup, slice, Sequence[Tensor]], Tensor | None]
 
 
 class DensePlan(Plan):
-    """Its filters are one flat tensor that holds those of all groups. `Plan` gives other shapes."""
+    """A plan that computes each group of rows by one product and one inverse FFT.
+
+    The filters of all groups are packed into one flat tensor (values,). A slot is one input of a
+    group's inverse FFT, as `RowGroup` explains. `Plan` gives the shapes of the other arguments.
+    """
 
     packs_filters = True
 
