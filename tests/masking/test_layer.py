@@ -237,6 +237,7 @@ def test_errors():
     for call, message in [
         (lambda: apply_mask(x, mask.numpy()), "mask is a ndarray"),
         (lambda: apply_mask(x, mask.to("meta")), "mask is on meta, and x on cpu"),
+        (lambda: apply_mask(x.tolist(), mask, [50] * 3), "x is a list"),
         (lambda: apply_mask(x + 0j, mask), "x is complex"),
         (lambda: apply_mask(x, mask, [50, 50]), r"lengths has shape \(2,\)"),
         (lambda: checking(x, mask / 0), r"mask\[0, 0, 0\] is inf"),

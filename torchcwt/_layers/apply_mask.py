@@ -91,10 +91,8 @@ class ApplyMask(Layer):
     def _forward_padded(self, x: Tensor, mask: Tensor, given_lengths: Any) -> Tensor:
         """Implement `forward` for a padded batch, with one call for each length."""
         operator, state = operator_of(self.transform)
-        size, n_columns = (
-            _checks.floating("x", x).shape[-1] if x.ndim else 0,
-            operator.axis.n_columns,
-        )
+        _checks.floating("x", x)
+        size, n_columns = x.shape[-1] if x.ndim else 0, operator.axis.n_columns
         lengths = Lengths(given_lengths, x.shape[:-1], size)
         signals = check_signals(self.transform, lengths.fill_padding(x, fill=x[..., :1]))
         signals, mask = self._broadcast(signals, self._check_mask(mask, signals))
