@@ -81,11 +81,11 @@ class BandPlan {
       pairs ? store_pairs(last, z) : store(last, z.re);
       std::copy_n(last, (count - t) << pairs, out + (t << pairs));
     };
-    const Planes<const T> coarse{points.re, points.im};
+    if (fir_) points.clear(options.n_points, options.n_points + W);
     if (fir_ && options.real) {
-      fir_->template upsample<false>(coarse, options.n_points, fir_delay(), count, put);
+      fir_->template upsample<false>(points, count, put);
     } else if (fir_) {
-      fir_->template upsample<true>(coarse, options.n_points, fir_delay(), count, put);
+      fir_->template upsample<true>(points, count, put);
     } else if (options.real) {
       for (Index t = 0; t < count; t += W) put(t, Pack<T>{load(points.re + t), Vector<T>{}});
     } else {
@@ -100,10 +100,10 @@ class BandPlan {
       load_columns(in, count, pairs, points);
       return count;
     }
-    Index n_points = std::min(options.n_points, (fir_delay() + count - 1) / options.fir_step + 1);
-    fine.clear(0, fir_delay());
-    load_columns(in, count, pairs, fine + fir_delay());
-    fine.clear(fir_delay() + count, fir_->fine_size(n_points));
+    Index n_points = std::min(options.n_points, (fir_->delay() + count - 1) / options.fir_step + 1);
+    fine.clear(0, fir_->delay());
+    load_columns(in, count, pairs, fine + fir_->delay());
+    fine.clear(fir_->delay() + count, fir_->fine_size(n_points));
     fir_->downsample(fine.re, points.re, n_points);
     if (options.real) std::fill_n(points.im, n_points, T());
     else fir_->downsample(fine.im, points.im, n_points);
@@ -160,8 +160,9 @@ class BandPlan {
     require(o.n_bins >= 1 && o.n_bins % kTile == 0, "number of bins");
     require(o.cycles >= 1 && o.period >= 1 && o.n_points >= 1 && o.n_columns >= 1, "spacing");
     Index n_taps = Index(o.fir_taps.size());
-    bool fits = pooled ? n_taps == 2 * o.fir_step : !n_taps || n_taps >= o.fir_step;
-    require(o.fir_step >= 1 && fits, "FIR filter");
+    require(o.fir_step >= 1, "FIR filter");
+    bool interpolates = n_taps % o.fir_step == 0 && !(o.fir_step & (o.fir_step - 1));
+    require(pooled ? n_taps == 2 * o.fir_step : interpolates, "FIR filter");
     bool enough = o.n_columns <= o.n_points;
     if (pooled) enough = product(o.n_columns - 1, o.fir_step) + n_taps <= o.n_points;
     else if (n_taps) enough = n_taps - o.fir_step + o.n_columns <= product(o.n_points, o.fir_step);
@@ -192,9 +193,6 @@ class BandPlan {
     for (; t < size; t++) even[t % 2 ? size - 1 - t / 2 : t / 2] = t % 2 ? sign * half[t] : half[t];
   }
 
-  // Returns the index of the first column among the FIR filter's fine samples. It is the first one
-  // that a full set of points contributes to.
-  Index fir_delay() const { return fir_->size() - fir_->step(); }
 
   // Copies `count` columns from the layout of an output tensor into planes.
   void load_columns(const T* in, Index count, bool pairs, Planes<T> to) const {

@@ -21,30 +21,27 @@ class Fir {
 
   Index size() const { return size_; }
   Index step() const { return step_; }
+  // Returns the index of the first fine sample that a full set of coarse ones contributes to.
+  Index delay() const { return size_ - step_; }
   // Returns how many fine samples `downsample` reads to make `count` coarse ones.
   Index fine_size(Index count) const { return (count - 1) * step_ + round_up(size_, W); }
 
-  // Computes `count` fine samples from index `first` on, given `n_coarse` coarse ones. It passes
-  // each vector of them to `consume(t, values)`, where t counts from `first`. If `IsComplex` is
-  // false, it reads only the real parts.
+  // Computes `count` fine samples from index `delay()` on, and passes each vector of them to
+  // `consume(t, values)`, where t counts from there. If `IsComplex` is false, it reads only the real
+  // parts. The step must be a power of two that divides the size, and `coarse` must be finite for a
+  // vector beyond the samples that are needed.
+  //
+  // Vectors that are a whole number of steps apart have the same taps, so several are made at once.
   template <bool IsComplex, class Consume>
-  void upsample(Planes<const T> coarse, Index n_coarse, Index first, Index count,
-                Consume consume) const {
-    const T* taps = padded_taps_.planes().re + kTile;
-    const Index step = step_, size = size_;
-    Index start = 0, stop = 0;  // These bound the coarse samples whose taps meet the vector at t.
-    for (Index t = first; t < first + count; t += W) {
-      while (start * step + size <= t) start++;
-      while (stop < n_coarse && stop * step < t + W) stop++;
-      Pack<T> sum = {};
-      const T* tap = taps + t - start * step;
-      for (Index p = start; p < stop; p++, tap -= step) {
-        Vector<T> weights = load(tap);
-        sum.re += weights * coarse.re[p];
-        if constexpr (IsComplex) sum.im += weights * coarse.im[p];
-      }
-      consume(t - first, sum);
-    }
+  void upsample(Planes<T> coarse, Index count, Consume consume) const {
+    const Index period = std::max<Index>(step_, W), advance = period / step_;
+    Index t = 0;
+    for (; t + kAtOnce * period <= count; t += kAtOnce * period, coarse = coarse + kAtOnce * advance)
+      for (Index phase = 0; phase < period; phase += W)
+        upsample_vectors<IsComplex, kAtOnce>(coarse, t, phase, consume);
+    for (; t < count; t += period, coarse = coarse + advance)
+      for (Index phase = 0; phase < std::min(period, count - t); phase += W)
+        upsample_vectors<IsComplex, 1>(coarse, t, phase, consume);
   }
 
   // Computes `count` coarse samples. It writes whole vectors, so `coarse` needs room for that.
@@ -68,6 +65,24 @@ class Fir {
 
  private:
   static constexpr int W = kLanes<T>;
+  static constexpr int kAtOnce = 4;
+
+  // Makes the vector at t + phase, and those at the same phase of the next N - 1 periods.
+  template <bool IsComplex, int N, class Consume>
+  void upsample_vectors(Planes<T> coarse, Index t, Index phase, Consume consume) const {
+    const Index step = step_, period = std::max<Index>(step, W), advance = W > step ? W / step : 1;
+    const T* taps = padded_taps_.planes().re + kTile;
+    Pack<T> sums[N] = {};
+    for (Index at = delay() + phase; at > -W; at -= step, coarse = coarse + 1) {
+      const Vector<T> weights = load(taps + at);
+      UNROLLED for (int i = 0; i < N; i++) {
+        sums[i].re += weights * coarse.re[i * advance];
+        if constexpr (IsComplex) sums[i].im += weights * coarse.im[i * advance];
+      }
+    }
+    UNROLLED for (int i = 0; i < N; i++) consume(t + i * period + phase, sums[i]);
+  }
+
   Index size_, step_;
   Buffer<T> padded_taps_;  // Zeros on both sides let a vector be loaded at any overlap.
 };
