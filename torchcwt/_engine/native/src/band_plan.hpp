@@ -7,6 +7,7 @@
 
 #include "extension.hpp"
 #include "fir.hpp"
+#include "output_memory.hpp"
 #include "sampler.hpp"
 #include "windows.hpp"
 
@@ -76,6 +77,7 @@ class BandPlan {
   // says whether the output is complex.
   FLATTENED void write(Planes<T> points, T* out, Index count, bool pairs) const {
     auto put = [=](Index t, Pack<T> z) {
+      prefetch_for_writing(out + (t << pairs));
       if (t + W <= count) return pairs ? store_pairs(out + 2 * t, z) : store(out + t, z.re);
       T last[2 * W];  // The last vector may not fit into the output.
       pairs ? store_pairs(last, z) : store(last, z.re);

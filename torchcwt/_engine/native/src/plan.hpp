@@ -51,7 +51,14 @@ class Plan {
     const double total = signal_cost_ * call.batch;
     int n_tasks = int(std::clamp(total / kMinTaskCost, 1.0, max_tasks));
     std::vector<PartialSums> sums(n_tasks);
-    threads.run(n_tasks, [&](int task) {
+    threads.run(n_tasks, [&](int turn) {
+      // The two tasks at the outputs' ends have more page faults, and so go first.
+      const int task = (turn + n_tasks - 1) % n_tasks;
+      for (const Array<T>& output : call.outputs) {
+        if (call.backward()) break;
+        if (task == 0) prefault_start(output.data, output.size * sizeof(T));
+        if (task == n_tasks - 1) prefault_end(output.data, output.size * sizeof(T));
+      }
       double stop = task + 1 == n_tasks ? HUGE_VAL : total * (task + 1) / n_tasks;
       // The first task adds straight to the gradients.
       run_task(call, threads, total * task / n_tasks, stop, task ? &sums[task] : nullptr);
