@@ -257,6 +257,12 @@ class FilterBank:
         return float((support.lookback + support.lookahead)[1:-1].max())
 
     @cached_property
+    def half_octaves(self) -> np.ndarray:
+        """(J + 2,), the half octave that each row starts in. The compensation rows are apart."""
+        labels = np.floor(2 * np.log2(self.design.centres))
+        return np.pad(labels, 1, constant_values=labels.max() + 1)
+
+    @cached_property
     def initial_high(self) -> np.ndarray:
         """(J + 2,), the top of each row's band before any training, in cycles per sample."""
         return self.support(FIXED_ROWS, FLOAT32_TOLERANCE).high

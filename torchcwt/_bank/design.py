@@ -136,6 +136,7 @@ class FilterDesign:
         edge_properties: The properties of that row's wavelet.
         edge_gain: For each compensation row, its gain in its pass band.
         properties_by_shape: A cache for `learning.properties_at_shape`.
+        support_by_shape: A cache for `support.continuous_support`.
     """
 
     def __init__(
@@ -158,6 +159,7 @@ class FilterDesign:
         if shapes is not None and properties.formulas:
             self.shape_offsets = np.log(shapes / properties.formulas.shape)
         self.properties_by_shape: dict[float, WaveletProperties] = {}
+        self.support_by_shape: dict[tuple[float, ...], list[float]] = {}
 
         per_row = self.row_properties()
         self.wavelet_constants = torch.tensor(

@@ -84,10 +84,12 @@ def continuous_support(
 
     def measure_shapes(level: float, radius: float) -> list[float]:
         """Return bounds for all shapes that are within `radius` steps of `level`."""
-        offsets = ((level + side) * QUANTIZATION_STEP["shape"] for side in (-radius, radius))
-        ends = (measure(properties_at_shape(design, offset), "wavelet") for offset in offsets)
-        widest = min, max, max, max, min
-        return [choose(pair) for choose, *pair in zip(widest, *ends, strict=True)]
+        if (key := (level, radius, tolerance, in_time)) not in design.support_by_shape:
+            offsets = ((level + side) * QUANTIZATION_STEP["shape"] for side in (-radius, radius))
+            ends = (measure(properties_at_shape(design, offset), "wavelet") for offset in offsets)
+            widest = min, max, max, max, min
+            design.support_by_shape[key] = [f(pair) for f, *pair in zip(widest, *ends, strict=True)]
+        return design.support_by_shape[key]
 
     table = np.empty((design.n_scales + 2, 5))
     table[0] = measure(design.edge_properties["residual"], "residual")

@@ -35,7 +35,7 @@ def kernel_can_read(tensor: Tensor) -> bool:
     The kernel reads raw memory, which would bypass a tensor subclass or a dispatch mode.
     """
     plain = type(tensor) is torch.Tensor or type(tensor) is nn.Parameter
-    return has_kernel(tensor.device) and plain and not in_dispatch_mode()
+    return plain and tensor.is_cpu and kernel.SELECTED is not None and not in_dispatch_mode()
 
 
 def make_plan(spec: PlanSpec) -> Plan:

@@ -18,7 +18,7 @@ _madvise = ctypes.CDLL(None).madvise if sys.platform == "linux" else None
 
 def empty(shape: Sequence[int], dtype: torch.dtype, device: torch.device) -> Tensor:
     """Like `torch.empty`, but on Linux it asks for huge pages, which fault four times as fast."""
-    result = torch.empty(shape, dtype=dtype, device=device)
+    result = torch.empty(size=shape, dtype=dtype, device=device)
     if _madvise and _is_large(result):
         start = -(-result.data_ptr() // _PAGE_BYTES) * _PAGE_BYTES
         size = (result.data_ptr() + result.nbytes - start) // _PAGE_BYTES * _PAGE_BYTES
@@ -39,4 +39,4 @@ def empty_prefaulted(shape: Sequence[int], dtype: torch.dtype, device: torch.dev
 
 
 def _is_large(tensor: Tensor) -> bool:
-    return type(tensor) is Tensor and tensor.is_cpu and tensor.nbytes >= 2 * _PAGE_BYTES
+    return type(tensor) is Tensor and tensor.nbytes >= 2 * _PAGE_BYTES and tensor.is_cpu

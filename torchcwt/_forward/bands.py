@@ -25,9 +25,9 @@ def make_bands(
     # Consecutive rows of one kind form a band if they have the same label.
     if bank.learn and not bank.causal:
         # Learned rows stay in the band that they started in, until they have moved by an octave.
-        initial = np.floor(2 * np.log2(np.pad(bank.design.centres, 1, "edge")))
+
         octaves_moved = np.round(np.log2(high / np.minimum(bank.initial_high, 0.5)))
-        labels = np.stack([initial, octaves_moved, finite]).T.tolist()
+        labels = np.stack([bank.half_octaves, octaves_moved, finite]).T.tolist()
         # With its support rounded outwards, a band seldom changes when one of its rows does.
         low = _round_log(low, 1, np.floor)
         high = np.maximum(high, _round_log(high, 6, np.ceil).clip(max=0.5))

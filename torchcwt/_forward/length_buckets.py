@@ -31,7 +31,9 @@ from .._time.axis import TimeAxis
 _RINGING_MARGIN = 1024
 _MAX_GAIN_AT_NYQUIST = 2e-3
 _MIN_HOP = 8
-_MAX_GAIN_ON_GPU = 1e-2  # A GPU samples the rows more sparsely, which hides a larger error.
+# Up to this gain at Nyquist, a row keeps only so many samples of its ringing. That adds less error
+# than sampling the row's power does.
+_MAX_GAIN_TO_END, _ENDED_RINGING = 1e-2, 128
 
 
 class LengthBuckets:
@@ -63,15 +65,17 @@ class LengthBuckets:
             return None
         return self._hop * round_up(ceil_div(length, self._hop), 8)
 
-    def with_finite_ringing(self, support: Support, quantized: QuantizedParameters) -> Support:
+    def with_finite_ringing(
+        self, support: Support, quantized: QuantizedParameters, tolerance: float
+    ) -> Support:
         """End the ringing of the rows that are only just cut at Nyquist, as a bucket's margin does.
 
-        A GPU then needs no FFT of the signal's own period. The `support` is for float32.
+        Such rows then need no FFT of the signal's own period. `tolerance` is that of `support`.
         """
         bank = self._bank
-        slight = bank.support(quantized, _MAX_GAIN_ON_GPU).finite & (self._hop >= _MIN_HOP)
-        ended = slight & continuous_support(bank.design, quantized, FLOAT32_TOLERANCE).finite
-        lags = np.add(support.lags, np.where(support.finite, 0, _RINGING_MARGIN))
+        slight = bank.support(quantized, _MAX_GAIN_TO_END).finite & (self._hop >= _MIN_HOP)
+        ended = slight & continuous_support(bank.design, quantized, tolerance).finite
+        lags = np.add(support.lags, np.where(support.finite, 0, _ENDED_RINGING))
         return Support(support.low, support.high, lags[0], lags[1], support.finite | ended)
 
     def extension(self, length: int, bucket: int) -> Extension:

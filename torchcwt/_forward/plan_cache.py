@@ -24,6 +24,8 @@ from .filters import FixedFilters, LearnedFilters, PlannedFilters
 from .length_buckets import LengthBuckets
 
 _TYPICAL_BATCH_SIZE = 8
+# Learned shapes often have long tails just above float32's precision, which pooled power ignores.
+_LEARNED_POWER_TOLERANCE = 1e-6
 
 
 class PlanKey(NamedTuple):
@@ -126,17 +128,20 @@ class PlanCache:
 
     def bands(self, key: PlanKey, rows: range) -> tuple[Band, ...]:
         bank, sampling, margins = self.bank, self.axis.sampling, self.axis.margins
+        tolerance = (
+            _LEARNED_POWER_TOLERANCE if sampling.pooled and bank.learn else FLOAT32_TOLERANCE
+        )
         if sampling.band_limits is not None:
             support = sampling.band_limits
         elif key.target.dtype == torch.float32:
-            support = bank.support(key.quantized, FLOAT32_TOLERANCE)
+            support = bank.support(key.quantized, tolerance)
         else:  # Few wavelets die out to 1e-16 in time, so float64 transforms whole periods.
             support = bank.support(key.quantized, 1e-16, in_time=False)
         if sampling.pooled and key.length > max(planner.MAX_SINGLE_FFT_LENGTH, 8 * sum(margins)):
             # A long recording is pooled in blocks, even in the rows that never die out.
             support = support.truncated(*margins)
-        elif sampling.pooled and key.target.pays_for_launches and key.target.dtype == torch.float32:
-            support = self.buckets.with_finite_ringing(support, key.quantized)
+        elif sampling.pooled and key.target.dtype == torch.float32:
+            support = self.buckets.with_finite_ringing(support, key.quantized, tolerance)
         time_grids = self.time_grids(key.length, rows, key.quantized, key.target)
         return make_bands(bank, support, time_grids)
 

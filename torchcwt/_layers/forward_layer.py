@@ -303,8 +303,11 @@ class ForwardLayer(Layer):
 
         A layer that is on `meta` has not filled its buffers, whatever has been put there since.
         """
-        names = [] if self._buffer_prototype.is_meta else self._buffer_names
-        return self._bank.values() or [getattr(self, name) for name in names]
+        if self._operator.bank.learn:
+            return self._bank.values()
+        if not self._buffer_names or self._buffer_prototype.is_meta:
+            return []
+        return [getattr(self, name) for name in self._buffer_names]
 
     def _rows(self) -> RowParameters:
         return self._operator.bank.rows(self._bank.values())

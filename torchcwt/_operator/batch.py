@@ -1,14 +1,13 @@
 """Converting between a user's tensors and the one batch of real signals that the engine takes."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 
-@dataclass(frozen=True)
-class BatchLayout:
+class BatchLayout(NamedTuple):
     """The shape and type of the signals in one call.
 
     The leading axes are flattened into one batch axis. The transform is linear, so complex signals
@@ -81,7 +80,7 @@ class BatchLayout:
             return signals, self._flatten(torch.stack([mask, mask]) if self.complex else mask, 2)
         positive, mirrored = mask[..., 0, :, :], mask[..., 1, :, :].conj()
         to_real, to_imaginary = (positive + mirrored) / 2 + 0j, (mirrored - positive) * 0.5j
-        one_sided = replace(self, negative_scales=False)
+        one_sided = self._replace(negative_scales=False)
         masks = [one_sided.stack_masked(x, part)[1] for part in (to_real, to_imaginary)]
         return torch.cat([signals, signals]), torch.cat(masks)
 
@@ -94,7 +93,8 @@ class BatchLayout:
 
     def _flatten(self, x: Tensor, kept_axes: int) -> Tensor:
         """Merge all but the last `kept_axes` axes into one."""
-        flat = x.flatten(0, -kept_axes - 1) if x.ndim > kept_axes else x[None]
+        n_leading = x.ndim - kept_axes
+        flat = x if n_leading == 1 else x.flatten(0, n_leading - 1) if n_leading else x[None]
         if flat.shape[0]:
             return flat
         # FFT libraries refuse an empty batch, so it gets a dummy signal that `_unflatten` drops.
@@ -102,7 +102,8 @@ class BatchLayout:
 
     def _unflatten(self, y: Tensor) -> Sequence[Tensor]:
         """Turn `y` (batch, ...) into one tensor (*shape, ...), or into two for complex signals."""
-        shape = *self.shape, *y.shape[1:]
         if 0 in self.shape:
             y = y[:0]
-        return y.reshape(2, *shape).unbind() if self.complex else [y.reshape(shape)]
+        if self.complex:
+            return y.reshape(2, *self.shape, *y.shape[1:]).unbind()
+        return [y if len(self.shape) == 1 else y.reshape(*self.shape, *y.shape[1:])]

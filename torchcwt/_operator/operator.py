@@ -2,7 +2,7 @@
 
 import hashlib
 import uuid
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from functools import cached_property
 
 import torch
@@ -11,12 +11,14 @@ from torch import Tensor
 from .. import _checks
 from .._bank.bank import FilterBank
 from .._bank.moments import FilterDerivatives
+from .._engine.backends import kernel_can_read
 from .._forward.filters import FixedFilters
-from .._forward.forward_transform import ForwardTransform
+from .._forward.forward_transform import ForwardTransform, PreparedCall
 from .._forward.plan_cache import PlanCache
 from .._inverse.inverse_transform import InverseTransform
 from .._masking import masked_inverse
 from .._masking.mask_plans import MaskPlans
+from .._modes import in_func_transform, is_tracing
 from .._time.axis import TimeAxis, WindowAxis
 from .._time.boundaries import Periodic, name_of
 from .._wavelets.names import BUILT_IN
@@ -57,12 +59,15 @@ class WaveletOperator:
         self.plans = PlanCache(bank, axis, self.rows, signal_length)
         self.forward, self.inverse = ForwardTransform(self.plans), InverseTransform(self.plans)
         self.mask_plans = MaskPlans(self.plans)
+        self._last_plain_call: tuple[Hashable, BatchLayout, PreparedCall] | None = None
         self._key = self._fingerprint()
         self._for_compiler = ExplicitGradients(self.forward, self.inverse, self.mask_plans)
         custom_ops.register(self._key, self._for_compiler)
 
     def transform(self, x: Tensor, state: Sequence[Tensor]) -> list[Tensor]:
         """Transform signals (..., T), and return the outputs, each (..., rows, columns)."""
+        if not state and _is_plain(x):
+            return self._transform_plain(x)
         layout = self._layout(x)
         signals = layout.stack_signals(x)
         if torch.compiler.is_dynamo_compiling():
@@ -164,6 +169,22 @@ class WaveletOperator:
         axis = WindowAxis(self.bank, self.axis.boundary, self.axis.sampling)
         return ForwardTransform(PlanCache(self.bank, axis, self.rows))
 
+    def _transform_plain(self, x: Tensor) -> list[Tensor]:
+        """Do `transform` for `_is_plain` signals, reusing the last call's plan if it fits.
+
+        For a short signal, looking up the plan takes about as long as running it.
+        """
+        if (last := self._last_plain_call) is None or last[0] != (x.shape, x.dtype):
+            layout = self._layout(x)
+            call = self.forward.prepare(layout.stack_signals(x), x.shape[-1], self.bank.read(()))
+            last = self._last_plain_call = (x.shape, x.dtype), layout, call
+        _, layout, call = last
+        signals = layout.stack_signals(x)
+        if call.plan.spec.pooled:
+            return [layout.unstack_power(*self.forward.run(call, signals, layout.complex_pairs))]
+        outputs = call.plan.analyse(signals, call.extension, call.filters)
+        return [*map(layout.unstack_coefficients, outputs)]
+
     def _layout(self, x: Tensor) -> BatchLayout:
         return BatchLayout(x.shape[:-1], x.is_complex(), self.negative_scales)
 
@@ -187,3 +208,8 @@ class WaveletOperator:
             (name_of(axis.boundary), type(axis.sampling).__name__, axis.spacing),
         )
         return hashlib.sha256(repr(description).encode()).hexdigest()[:32]
+
+
+def _is_plain(x: Tensor) -> bool:
+    """Return whether the kernel can transform `x` with nothing that traces or differentiates it."""
+    return not (is_tracing() or x.requires_grad or in_func_transform()) and kernel_can_read(x)

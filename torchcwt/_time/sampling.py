@@ -7,14 +7,13 @@ and a `Scalogram` samples each row just fast enough to average its power.
 import math
 from collections.abc import Sequence
 from fractions import Fraction
-from functools import cache
-from itertools import groupby
+from itertools import groupby, pairwise
 
 import numpy as np
 
 from .._bank.bank import FilterBank
 from .._bank.learning import FIXED_ROWS, QuantizedParameters
-from .._bank.support import Support, sampled_support
+from .._bank.support import Support
 from .._cache import Cache
 from .._engine.plan_spec import ExecutionTarget, TimeGrid
 from .._engine.sizes import ceil_div, fast_length
@@ -24,6 +23,7 @@ from .rates import alias_free_rates, few_rates, rounded_rates
 # A multirate filter is set to zero where it falls below this fraction of its peak. The inverse uses
 # the same filters, so it loses nothing by that.
 _MULTIRATE_TOLERANCE = 1e-7
+_ALIASING_ERROR = 1e-4  # Pooled power may be wrong by about this fraction of a row's peak.
 
 
 class Sampling:
@@ -79,10 +79,9 @@ class MultirateSampling(Sampling):
         # Consecutive rows with the same label form a group. Each compensation row is on its own.
         labels = np.concatenate([[-1], np.floor(2 * octaves_below_top + 1e-9), [-2]])
         starts = np.flatnonzero(np.diff(labels, prepend=-3))
-        sizes = np.diff(starts, append=len(labels))
-        self._groups = [range(start, start + n) for start, n in zip(starts, sizes, strict=True)]
-        low = np.repeat(np.minimum.reduceat(support.low, starts), sizes)
-        high = np.repeat(np.maximum.reduceat(support.high, starts), sizes)
+        self._groups = [range(*ends) for ends in pairwise([*starts, len(labels)])]
+        low = _reduce_runs(np.minimum, support.low, labels)
+        high = _reduce_runs(np.maximum, support.high, labels)
         lags, finite = np.full(len(low), math.inf), np.zeros(len(low), bool)
         self.band_limits: Support = Support(low, high, lags, lags, finite)
 
@@ -118,7 +117,6 @@ class PooledSampling(Sampling):
     def __init__(self, bank: FilterBank, hop: int) -> None:
         super().__init__(Fraction(hop))
         self._bank = bank
-        self._rates: Cache[QuantizedParameters, list[int]] = Cache()
         self._least_rates: Cache[QuantizedParameters, np.ndarray] = Cache()
         self.window_lags = (2 * (hop - 1), 0) if bank.causal else (hop - 1, hop - 1)
 
@@ -131,39 +129,27 @@ class PooledSampling(Sampling):
         target: ExecutionTarget | None,
     ) -> list[tuple[range, TimeGrid]]:
         first = columns.first - self.window_lags[0] - 1  # The first window is zero there.
+        least = self._least_rates.get(quantized, self._least_points_per_hop)
         if target is not None and target.pays_for_launches:
-            needed = self._least_rates.get(quantized, self._least_points_per_hop)
-            n_hops = target.batch_size * columns.size
-            rates = dict(zip(rows, few_rates(needed[rows], self.hop, n_hops), strict=True))
+            rates = few_rates(least[rows], self.hop, target.batch_size * columns.size)
         else:
-            rates = dict(enumerate(self._rates.get(quantized, self._points_per_hop)))
-        grids = []
-        for rate, run in groupby(rows, rates.__getitem__):
-            members = list(run)
+            if self._bank.learn:  # The highest rate of a group changes less often than each one.
+                least = _reduce_runs(np.maximum, least, self._bank.half_octaves)
+            # These margins make up for rounding the rates up less than a GPU does.
+            rates = rounded_rates(np.maximum(least[rows] + 2, 8), self.hop, 4)
+        grids, start = [], rows.start
+        for rate, run in groupby(rates):
+            members = range(start, start := start + len(list(run)))
             grid = TimeGrid(first, Fraction(self.hop, rate), (columns.size + 1) * rate)
-            grids.append((range(members[0], members[-1] + 1), grid))
+            grids.append((members, grid))
         return grids
 
     def _least_points_per_hop(self, quantized: QuantizedParameters) -> np.ndarray:
-        """Return a lower bound (J + 2,) for a GPU, which has to round up much further."""
-        return alias_free_rates(self._bank, quantized, self.hop, 1e-4, 1e-4)
+        """Return the least number of points in a hop (J + 2,), for each row."""
+        return alias_free_rates(self._bank, quantized, self.hop, _ALIASING_ERROR, _ALIASING_ERROR)
 
-    def _points_per_hop(self, quantized: QuantizedParameters) -> list[int]:
-        """Return the number of points in a hop, for each of the J + 2 rows.
 
-        The power of a row consists of beats between two frequencies of its band, and for a real row
-        also of their sums. The rate is so high that no beat above 1e-4 aliases into the main lobe
-        of the window, which is 4 cycles per hop wide.
-        """
-        if self._bank.causal:  # Such a row passes a little of every frequency, and starts abruptly.
-            return [self.hop] * (self._bank.n_scales + 2)
-
-        @cache
-        def band(level: float) -> Support:
-            return sampled_support(self._bank.design, quantized, level, in_time=False)
-
-        fastest_beat = np.maximum(2 * band(1e-3).high, band(1e-4).high + band(0.5).high)
-        if self._bank.analytic:
-            beats = band(1e-2).high - band(1e-2).low, band(1e-4).high - band(0.5).low
-            fastest_beat[1:-1] = np.maximum(*beats)[1:-1]
-        return rounded_rates(np.maximum(fastest_beat * self.hop + 4, 8), self.hop, 2)
+def _reduce_runs(reduce: np.ufunc, values: np.ndarray, labels: np.ndarray) -> np.ndarray:
+    """Replace each of `values` (n,) by the reduction over its run of equal `labels` (n,)."""
+    starts = np.flatnonzero(np.diff(labels, prepend=math.inf))
+    return np.repeat(reduce.reduceat(values, starts), np.diff(starts, append=len(labels)))

@@ -195,7 +195,6 @@ class BandPlan {
     for (; t < size; t++) even[t % 2 ? size - 1 - t / 2 : t / 2] = t % 2 ? sign * half[t] : half[t];
   }
 
-
   // Copies `count` columns from the layout of an output tensor into planes.
   void load_columns(const T* in, Index count, bool pairs, Planes<T> to) const {
     if (pairs) {

@@ -27,16 +27,17 @@ class Fir {
   Index fine_size(Index count) const { return (count - 1) * step_ + round_up(size_, W); }
 
   // Computes `count` fine samples from index `delay()` on, and passes each vector of them to
-  // `consume(t, values)`, where t counts from there. If `IsComplex` is false, it reads only the real
-  // parts. The step must be a power of two that divides the size, and `coarse` must be finite for a
-  // vector beyond the samples that are needed.
+  // `consume(t, values)`, where t counts from there. If `IsComplex` is false, it reads only the
+  // real parts. The step must be a power of two that divides the size, and `coarse` must be finite
+  // for a vector beyond the samples that are needed.
   //
   // Vectors that are a whole number of steps apart have the same taps, so several are made at once.
   template <bool IsComplex, class Consume>
   void upsample(Planes<T> coarse, Index count, Consume consume) const {
     const Index period = std::max<Index>(step_, W), advance = period / step_;
     Index t = 0;
-    for (; t + kAtOnce * period <= count; t += kAtOnce * period, coarse = coarse + kAtOnce * advance)
+    for (; t + kAtOnce * period <= count;
+         t += kAtOnce * period, coarse = coarse + kAtOnce * advance)
       for (Index phase = 0; phase < period; phase += W)
         upsample_vectors<IsComplex, kAtOnce>(coarse, t, phase, consume);
     for (; t < count; t += period, coarse = coarse + advance)

@@ -13,7 +13,8 @@ namespace torchcwt {
 // Asks for the cache line that a loop which writes at `at` will reach soon.
 inline void prefetch_for_writing(const void* at) {
   constexpr std::uintptr_t kBytesAhead = 2048;
-  __builtin_prefetch(reinterpret_cast<void*>(reinterpret_cast<std::uintptr_t>(at) + kBytesAhead), 1);
+  __builtin_prefetch(reinterpret_cast<void*>(reinterpret_cast<std::uintptr_t>(at) + kBytesAhead),
+                     1);
 }
 
 // memory.py gives a large output huge pages, except before the first and after the last boundary
