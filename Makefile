@@ -18,7 +18,7 @@ COMPILE = -std=c++17 $(KERNEL)/module.cpp \
 	-isystem $(shell $(PYTHON) -c "import sysconfig; print(sysconfig.get_path('include'))")
 STRICT = $(COMPILE) -O2 -Wall -Wextra -Werror -DMODULE=kernel -c -o /dev/null
 
-.PHONY: demo test test-slow test-builds lint bench sanitize portable
+.PHONY: demo test test-slow test-builds lint bench sanitize portable free-threaded
 
 demo: $(VENV)/with-demo
 	$(RUN) examples.demo $(ARGS)
@@ -60,6 +60,15 @@ portable:
 	clang++ $(STRICT) $(FLAGS_avx512)
 	clang++ $(STRICT) $(FLAGS_avx2) -Xclang -faligned-alloc-unavailable
 	aarch64-linux-gnu-g++ $(STRICT)
+
+# Installs the package on a free-threaded Python from conda-forge, and loads its kernel there.
+free-threaded:
+	rm -rf build/free-threaded && micromamba create -qy -p build/free-threaded -c conda-forge \
+		python-freethreading=3.14 pip
+	git checkout-index --all --prefix=build/free-threaded/source/
+	cd build/free-threaded && bin/python -m pip install -q --no-deps --target site ./source && \
+		PYTHONPATH=site/torchcwt/_engine/native bin/python -P -W error -c \
+		"import sys, _simd128; assert _simd128.widest() >= 16 and not sys._is_gil_enabled()"
 
 bench: $(VENV)/with-bench
 	@$(VENV)/bin/python -c "import fcwt" 2>/dev/null || apt-get install -y libfftw3-single3 || \

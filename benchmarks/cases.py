@@ -20,6 +20,8 @@ from .comparing import DENSE, FCWT, OURS, Line, best_fcwt, faster, fcwt_runs, lo
 from .timing import Run, Timer
 from .workloads import AUDIO, SHORT, error
 
+_AUVUX_CQT, _AUVUX_MEL = "auvux-dsp CQT", "auvux-dsp mel spectrogram"
+
 
 def audio(timer: Timer) -> Iterator[Line]:
     x = AUDIO.signal(timer.device)
@@ -79,13 +81,19 @@ def _scalogram(x: Tensor, timer: Timer) -> Iterator[Line]:
         "log-mel": peers.log_mel(AUDIO, hop, x.device),
         "nnAudio CQT1992v2": peers.nnaudio(AUDIO, hop).to(x.device),
         "kymatio": peers.kymatio(AUDIO, hop).to(x.device),
+        _AUVUX_CQT: peers.auvux_cqt(AUDIO, hop),
+        _AUVUX_MEL: peers.auvux_mel(AUDIO, hop),
     }
     runs = {OURS: step(build(), x), **{name: step(model, x) for name, model in others.items()}}
     t = timer.medians({**runs, "learned": _learning(build, x)})
     case = f"`Scalogram(hop_length=128, log=True)` with backward (error {worst:.0e})"
     yield longer(case, t, "log-mel")
-    yield from (faster("the same", t, name) for name in list(others)[1:])
+    yield from (longer("the same", t, name) for name in list(others)[1:])
     yield longer("the same, learned", t, "log-mel", "learned")
+    long = AUDIO._replace(batch=4, samples=160_000).signal(x.device)
+    runs = {name: step(others[name], long) for name in (_AUVUX_CQT, _AUVUX_MEL)}
+    t = timer.medians({OURS: step(build(), long), **runs})
+    yield from (longer("the fixed one at 4 x 160,000", t, name) for name in runs)
 
 
 def _new_lengths(x: Tensor, timer: Timer) -> Iterator[Line]:

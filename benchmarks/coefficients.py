@@ -8,14 +8,15 @@ from torchcwt import CWT
 from torchcwt._engine.native import kernel
 
 from . import peers
-from .comparing import DENSE, OURS, backend, best_fcwt, fcwt_runs
+from .comparing import DENSE, KERNELS, OURS, backend, best_fcwt, fcwt_runs
 from .timing import Run, Timer
 from .workloads import Workload, error
 
 PERIODIC, FIRST, FLOOR = "periodic, no compensation", "first call", "allocate and fill"
-DOUBLE, AVX2, TORCH = "float64", "AVX2", "torch backend"
+DOUBLE, TORCH = "float64", "torch backend"
+_NARROWER_BUILDS = {"avx2": "AVX2", "simd128": "128-bit vectors"}
 TORCH_PERIODIC = "torch backend, periodic, no compensation"
-VARIANTS = PERIODIC, FIRST, DOUBLE, AVX2, TORCH, TORCH_PERIODIC
+VARIANTS = PERIODIC, FIRST, DOUBLE, *_NARROWER_BUILDS.values(), TORCH, TORCH_PERIODIC
 
 
 def measure(work: Workload, timer: Timer, all_peers: bool) -> tuple[dict[str, float], float]:
@@ -36,8 +37,9 @@ def measure(work: Workload, timer: Timer, all_peers: bool) -> tuple[dict[str, fl
     runs[FIRST] = lambda: CWT(**work.options)(x)
     if timer.device.type == "cpu":
         enter(DOUBLE, x.double())
-        if "avx2" in kernel.available():
-            enter(AVX2, x, "avx2")
+        for build, name in _NARROWER_BUILDS.items():
+            if build in KERNELS and KERNELS[build] != kernel.SELECTED:
+                enter(name, x, build)
         enter(TORCH, x, "torch")
         enter(TORCH_PERIODIC, x, "torch", **bare)
     runs |= fcwt_runs(work, x, timer)

@@ -7,6 +7,7 @@ That call allocates its own output.
 import math
 import warnings
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 import torch
@@ -96,6 +97,19 @@ def kymatio(work: Workload, hop: int) -> torch.nn.Module:
 
     with warnings.catch_warnings(action="ignore"):
         return ScatteringTorch1D(J=int(math.log2(hop)), shape=work.samples, Q=14, max_order=1)
+
+
+def auvux_cqt(work: Workload, hop: int) -> Callable[[Tensor], Tensor]:
+    from auvux.dsp import CQT
+
+    return CQT(sr=work.rate, hop_length=hop, n_bins=work.rows, bins_per_octave=14, fmin=work.f_min)
+
+
+def auvux_mel(work: Workload, hop: int) -> Callable[[Tensor], Tensor]:
+    from auvux.dsp import MelSpectrogram
+
+    band: dict[str, Any] = {"fmin": work.f_min, "fmax": work.f_max}
+    return MelSpectrogram(sr=work.rate, n_fft=512, hop_length=hop, n_mels=work.rows, **band)
 
 
 def log_mel(work: Workload, hop: int, device: torch.device) -> Callable[[Tensor], Tensor]:

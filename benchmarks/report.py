@@ -4,24 +4,27 @@ import platform
 import re
 import statistics
 from collections.abc import Iterable
+from dataclasses import replace
 from importlib.metadata import version
 from itertools import chain
 from pathlib import Path
 
-import numpy as np
 import torch
 from matplotlib.figure import Figure
 
 import torchcwt
 
-from . import analysis, cases, coefficients, compiled, device, masking
+from . import analysis, cases, coefficients, compiled, device, masking, random_shapes
 from .coefficients import FLOOR, VARIANTS
 from .comparing import FCWT, OURS, Line, table
 from .timing import Timer
 from .workloads import MAIN, OTHERS, PRIME, SHORT
 
 _Times = dict[str, dict[str, float]]
-_PACKAGES = "torch", "fCWT", "ssqueezepy", "PyWavelets", "ptwt", "nnAudio", "kymatio", "pycwt"
+_PACKAGES = (
+    *("torch", "fCWT", "ssqueezepy", "PyWavelets", "ptwt", "nnAudio", "kymatio", "auvux-dsp"),
+    "pycwt",
+)
 _START, _END = "<!-- results -->", "<!-- end of results -->"
 
 
@@ -41,7 +44,9 @@ def write(timer: Timer, docs: Path) -> None:
             _forward_table(first),
             _forward_table({work.name: times[work.name] for work in OTHERS}),
             _summary(times, max(errors)),
-            "![Time of each library over that of torchcwt](../images/benchmark.png)",
+            "![The time that each library takes for a whole transform](../images/benchmark.png)",
+            "## Shapes drawn at random",
+            random_shapes.summary(replace(timer, budget=0.4)),
             "## The audio workload, and long recordings",
             _lines(chain(cases.audio(timer), cases.long_recordings(timer))),
             "## Masking",
@@ -91,7 +96,7 @@ def _forward_table(times: _Times) -> str:
     """Return a table with a column for each workload, and a row for each contestant."""
 
     def cell(t: dict[str, float], name: str) -> str:
-        milliseconds = f"{t[name] * 1e3:.{2 if t[name] < 1e-2 else 1}f}"
+        milliseconds = f"{t[name] * 1e3:.{3 if t[name] < 1e-4 else 2 if t[name] < 1e-2 else 1}f}"
         return (
             f"**{milliseconds}**" if name == OURS else f"{milliseconds} ({t[name] / t[OURS]:.2f})"
         )
@@ -129,15 +134,17 @@ def _summary(times: _Times, worst: float) -> str:
 
 
 def _chart(times: _Times) -> Figure:
-    figure = Figure(figsize=(9, 4), layout="constrained")
-    axes = figure.subplots()
-    names = [name for name in next(iter(times.values())) if name not in (OURS, *VARIANTS)]
-    for i, name in enumerate(names):
-        ratios = np.array([t[name] / t[OURS] for t in times.values()])
-        places = np.arange(len(times)) + (i - (len(names) - 1) / 2) / (len(names) + 1)
-        axes.bar(places, ratios - 1, 1 / (len(names) + 1), bottom=1, label=name)
-    axes.axhline(1, color="black", linewidth=1)
-    axes.set(yscale="log", ylabel="time over torchcwt's (above 1 is slower)")
-    axes.set_xticks(range(len(times)), list(times))
-    figure.legend(loc="outside upper center", ncols=len(names), frameon=False)
+    """Draw each library's time on each of the main workloads."""
+    figure = Figure(figsize=(9, 2.8), layout="constrained")
+    for axes, work in zip(figure.subplots(1, len(MAIN), sharey=True), MAIN, strict=True):
+        t = times[work.name]
+        names = [name for name in t if name not in (*VARIANTS, FLOOR)]
+        colours = ["C1" if name == OURS else "C0" for name in names]
+        bars = axes.barh(names, [1e3 * t[name] for name in names], color=colours)
+        axes.bar_label(bars, "{:,.0f}", padding=3)
+        axes.margins(x=0.2)
+        axes.spines[["top", "right"]].set_visible(False)
+        axes.set_title(f"{work.batch} x {work.samples:,} samples, {work.rows} rows", size="medium")
+        axes.set_xlabel("milliseconds (shorter is better)")
+    axes.invert_yaxis()
     return figure

@@ -6,6 +6,7 @@ import os
 import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 
 import numpy as np
 import pytest
@@ -106,6 +107,14 @@ def test_masking_and_its_gradients_are_those_of_torch(monkeypatch, threads, hop,
         threads(3)
         for dtype in torch.float32, torch.float64:
             assert max(map(error, results(dtype), expected)) < 1e-4
+
+
+@pytest.mark.parametrize("build", [CWT, MultirateCWT, partial(Scalogram, hop_length=16)])
+def test_a_repeated_call_follows_the_shape_and_the_type_of_its_input(build):
+    layer, x = build(**SMALL), randn(6, 640)
+    for signals in x, x, x[:2], x.float(), x.view(2, 3, 640), x.view(12, 320), x[0], x[:0], x:
+        got, expected = layer(signals), layer(signals.clone().requires_grad_())
+        torch.testing.assert_close(got, expected, rtol=0, atol=0)
 
 
 @needs_kernel

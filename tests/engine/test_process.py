@@ -68,3 +68,29 @@ def test_it_loads_where_there_is_no_fork():
         "import scipy.signal\ndel os.register_at_fork\nimport torchcwt\nprint(torchcwt.backend())"
     )
     assert output_of(program)[0] == "native"
+
+
+def test_forked_workers_run_after_the_parent_has_built_layers():
+    program = """
+import copy, multiprocessing
+from torchcwt import *
+torch.set_num_threads(2)
+before = len(os.listdir("/proc/self/task"))
+rows = {"f_min": 0.001, "n_scales": 300}
+cwt, frames = CWT(signal_length=50_000, **rows), Scalogram(hop_length=64, compensate=True, **rows)
+learned = CWT("morse", learn=("scales", "shape"), **rows)
+builders = (
+    lambda: (ICWT(cwt), ICWT(learned), ApplyMask(frames), copy.deepcopy(cwt).double()),
+    lambda: (Shrinkage(cwt), Shrinkage(learned)),
+    lambda: (CWT(causal=True), CWT("vr"), CWT("cmor1.5-1.0", shapes=None), ScalogramLoss()),
+    lambda: (Coherence(**rows), Synchrosqueezing(order=2, **rows)),
+)
+for build in builders:
+    build()
+    print(len(os.listdir("/proc/self/task")) - before)
+def work(seed):
+    return float(frames(torch.randn(4, 20_000)).exp().log().mean())
+with multiprocessing.get_context("fork").Pool(2) as pool:
+    print(all(mean > 0 for mean in pool.map_async(work, range(2)).get(20)), torch.get_num_threads())
+"""
+    assert output_of(program) == ["0", "0", "0", "0", "True", "2"]

@@ -14,6 +14,23 @@ from . import cases
 RESULTS, STORED = cases.load("results.pt.xz"), cases.load("states.pt.xz")
 
 
+# A learned Scalogram samples its rows at other rates than it did, but as close to its definition.
+LEARNED_POWER = 2e-5
+MODEL_TOLERANCES = {"scalogram": LEARNED_POWER, "frames": LEARNED_POWER}
+
+
+def tolerance_of(transform):
+    if transform.startswith("Scalogram") and "'causal': True" in transform:
+        return 5e-3  # It was up to 0.44% off its definition, which test_scalogram.py holds it to.
+    return LEARNED_POWER if transform.startswith("Scalogram") and "'learn'" in transform else 1e-9
+
+
+def assert_stored_output(model, name):
+    got, tolerance = cases.digest(cases.run(model)), MODEL_TOLERANCES.get(name, 1e-9)
+    assert_same(got, STORED["outputs"][name], tolerance=tolerance)
+    assert repr(model) == STORED["reprs"][name]
+
+
 def assert_same(got, expected, name="", tolerance=1e-9):
     assert got[0] == expected[0], name
     limit = tolerance * np.linalg.norm(expected[1:]) + 1e-12
@@ -27,18 +44,16 @@ def pickled():
 
 @pytest.mark.parametrize("name", RESULTS)
 def test_results(name):
-    # A causal Scalogram was up to 0.44% off its definition, which test_scalogram.py holds it to.
-    corrected = name.startswith("Scalogram") and "'causal': True" in name
+
     for part, got in cases.results(cases.transforms()[name]()).items():
-        assert_same(got, RESULTS[name][part], part, 5e-3 if corrected else 1e-9)
+        assert_same(got, RESULTS[name][part], part, tolerance_of(name))
 
 
 @pytest.mark.parametrize("name", STORED["states"])
 def test_state_dicts(name):
     model = cases.models()[name]
     model.load_state_dict(STORED["states"][name], strict=True)
-    assert_same(cases.digest(cases.run(model)), STORED["outputs"][name])
-    assert repr(model) == STORED["reprs"][name]
+    assert_stored_output(model, name)
 
 
 def test_safetensors():
@@ -55,8 +70,7 @@ def test_safetensors():
 @pytest.mark.parametrize("name", STORED["states"])
 def test_whole_modules(pickled, name):
     model, fresh = pickled[name], cases.models()[name]
-    assert_same(cases.digest(cases.run(model)), STORED["outputs"][name])
-    assert repr(model) == STORED["reprs"][name]
+    assert_stored_output(model, name)
     assert list(map(type, model.modules())) == list(map(type, fresh.modules()))
     assert [m.training for m in model.modules()] == [m.training for m in fresh.modules()]
     assert list(model.state_dict()) == list(fresh.state_dict())

@@ -25,7 +25,7 @@ from .length_buckets import LengthBuckets
 
 _TYPICAL_BATCH_SIZE = 8
 # Learned shapes often have long tails just above float32's precision, which pooled power ignores.
-_LEARNED_POWER_TOLERANCE = 1e-6
+_LEARNED_POWER_TOLERANCE = 2e-7
 
 
 class PlanKey(NamedTuple):

@@ -14,6 +14,7 @@ from .._bank.design import RowParameters
 from .._bank.wavelet_properties import WaveletProperties, properties_of
 from .._modes import default_device, outside_torch_modes
 from .._operator.operator import WaveletOperator
+from .._threads import single_threaded
 from .._time.axis import TimeAxis
 from .._time.boundaries import BOUNDARIES, Boundary
 from .._time.sampling import Sampling
@@ -85,6 +86,7 @@ class ForwardLayer(Layer):
     causal: bool
     learn: tuple[Learn, ...]
 
+    @single_threaded()
     def __init__(
         self,
         wavelet: Wavelet | str,
@@ -219,6 +221,7 @@ class ForwardLayer(Layer):
             state["_buffer_prototype"] = torch.empty_like(self._buffer_prototype, device=CPU)
         return {**state, "_bank_parameters": self._bank.by_name()}
 
+    @single_threaded()
     def _restore(self, state: dict[str, Any]) -> None:
         stored = state.pop("_bank_parameters")
         super()._restore(state)
@@ -259,6 +262,7 @@ class ForwardLayer(Layer):
         """Return where this kind of layer samples its rows."""
         raise NotImplementedError
 
+    @single_threaded()
     def _build_operator(self, bank: FilterBank) -> None:
         """Build the operator for the current options, and register its filters as buffers."""
         boundary = BOUNDARIES[self._fixed_options["boundary"]]
@@ -367,6 +371,7 @@ def check_signals(layer: ForwardLayer, x: Tensor) -> Tensor:
     return layer._check_signal(x)  # noqa: SLF001
 
 
+@single_threaded()
 def check_condition(layer: ForwardLayer) -> None:
     """Refuse a fixed layer that cannot be inverted. Learned rows fill their own holes."""
     bank = operator_of(layer)[0].bank

@@ -10,6 +10,7 @@ from .. import _checks
 from .._modes import without_compile
 from .._operator.streams import Stream
 from .._operator.windowing import InverseWindowing, Windowing
+from .._threads import single_threaded
 from . import input_warnings
 from .cwt import CWT
 from .forward_layer import check_condition, operator_of
@@ -39,6 +40,7 @@ class ICWT(Layer):
         "method": partial(_checks.choice, allowed=("exact", "quadrature"))
     }
 
+    @single_threaded()
     def __init__(
         self, transform: CWT | MultirateCWT, method: Literal["exact", "quadrature"] = "exact"
     ) -> None:

@@ -14,6 +14,7 @@ from .. import _checks
 from .._bank import measurements
 from .._bank.design import abs_squared
 from .._modes import outside_torch_modes
+from .._threads import single_threaded
 from .._warnings import warn
 from .cwt import CWT
 from .forward_layer import operator_of
@@ -56,6 +57,7 @@ class Shrinkage(Trainable, Layer):
     }
     rows: int
 
+    @single_threaded()
     def __init__(
         self,
         transform: CWT | MultirateCWT,

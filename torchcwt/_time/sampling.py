@@ -18,12 +18,11 @@ from .._cache import Cache
 from .._engine.plan_spec import ExecutionTarget, TimeGrid
 from .._engine.sizes import ceil_div, fast_length
 from .boundaries import Boundary
-from .rates import alias_free_rates, few_rates, rounded_rates
+from .rates import few_rates, pooling_rates, rounded_rates
 
 # A multirate filter is set to zero where it falls below this fraction of its peak. The inverse uses
 # the same filters, so it loses nothing by that.
 _MULTIRATE_TOLERANCE = 1e-7
-_ALIASING_ERROR = 1e-4  # Pooled power may be wrong by about this fraction of a row's peak.
 
 
 class Sampling:
@@ -117,7 +116,7 @@ class PooledSampling(Sampling):
     def __init__(self, bank: FilterBank, hop: int) -> None:
         super().__init__(Fraction(hop))
         self._bank = bank
-        self._least_rates: Cache[QuantizedParameters, np.ndarray] = Cache()
+        self._least_rates: Cache[tuple[QuantizedParameters, bool], np.ndarray] = Cache()
         self.window_lags = (2 * (hop - 1), 0) if bank.causal else (hop - 1, hop - 1)
 
     def time_grids(
@@ -129,24 +128,23 @@ class PooledSampling(Sampling):
         target: ExecutionTarget | None,
     ) -> list[tuple[range, TimeGrid]]:
         first = columns.first - self.window_lags[0] - 1  # The first window is zero there.
-        least = self._least_rates.get(quantized, self._least_points_per_hop)
-        if target is not None and target.pays_for_launches:
+        on_gpu = target is not None and target.pays_for_launches
+        least = self._least_rates.get(
+            (quantized, on_gpu), lambda key: pooling_rates(self._bank, self.hop, *key)
+        )
+        if target is not None and on_gpu:
             rates = few_rates(least[rows], self.hop, target.batch_size * columns.size)
+        elif self._bank.learn:  # The highest rate of a group changes less often than each row's.
+            grouped = _reduce_runs(np.maximum, least, self._bank.half_octaves)
+            rates = rounded_rates(grouped[rows], self.hop, 4)
         else:
-            if self._bank.learn:  # The highest rate of a group changes less often than each one.
-                least = _reduce_runs(np.maximum, least, self._bank.half_octaves)
-            # These margins make up for rounding the rates up less than a GPU does.
-            rates = rounded_rates(np.maximum(least[rows] + 2, 8), self.hop, 4)
+            rates = rounded_rates(least[rows], self.hop, 2)
         grids, start = [], rows.start
         for rate, run in groupby(rates):
             members = range(start, start := start + len(list(run)))
             grid = TimeGrid(first, Fraction(self.hop, rate), (columns.size + 1) * rate)
             grids.append((members, grid))
         return grids
-
-    def _least_points_per_hop(self, quantized: QuantizedParameters) -> np.ndarray:
-        """Return the least number of points in a hop (J + 2,), for each row."""
-        return alias_free_rates(self._bank, quantized, self.hop, _ALIASING_ERROR, _ALIASING_ERROR)
 
 
 def _reduce_runs(reduce: np.ufunc, values: np.ndarray, labels: np.ndarray) -> np.ndarray:

@@ -8,7 +8,7 @@ import torchcwt
 
 from ...helpers import error
 from .. import cases as format_1
-from ..test_released import assert_same
+from ..test_released import MODEL_TOLERANCES, assert_same, tolerance_of
 from . import cases
 
 RESULTS, STORED = cases.load("results.pt.xz"), cases.load("states.pt.xz")
@@ -24,7 +24,7 @@ def pickled():
 @pytest.mark.parametrize("name", RESULTS["transforms"])
 def test_transforms(name):
     for part, got in format_1.results(cases.transforms()[name]()).items():
-        assert_same(got, RESULTS["transforms"][name][part], part)
+        assert_same(got, RESULTS["transforms"][name][part], part, tolerance_of(name))
 
 
 @pytest.mark.parametrize("name", RESULTS["programs"])
@@ -45,7 +45,8 @@ def test_the_backend_and_the_warning():
 
 
 def assert_stored_output(model, name):
-    assert_same(cases.digest(cases.run(model)), STORED["outputs"][name])
+    tolerance = MODEL_TOLERANCES.get(name, 1e-9)
+    assert_same(cases.digest(cases.run(model)), STORED["outputs"][name], tolerance=tolerance)
     assert repr(model) == STORED["reprs"][name]
 
 

@@ -7,7 +7,7 @@ from functools import cache
 from importlib import import_module
 from types import ModuleType
 
-import torch
+from ..._threads import torch_function
 
 _VECTOR_BYTES = {"avx512": 64, "avx2": 32, "simd128": 16}
 
@@ -44,11 +44,7 @@ def _load(name: str) -> KernelBuild | None:
 
 def _openmp_entry_point() -> int:
     """Return the address of `GOMP_parallel` in torch's OpenMP runtime, or 0 if it has none."""
-    try:
-        start = ctypes.CDLL(torch._C.__file__).GOMP_parallel  # noqa: SLF001
-    except (AttributeError, OSError):
-        return 0
-    return ctypes.cast(start, ctypes.c_void_p).value or 0
+    return ctypes.cast(torch_function("GOMP_parallel"), ctypes.c_void_p).value or 0
 
 
 def _select(requested: str) -> KernelBuild | None:
