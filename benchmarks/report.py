@@ -141,7 +141,7 @@ def _chart(times: _Times) -> Figure:
         names = [name for name in t if name not in (*VARIANTS, FLOOR)]
         colours = ["C1" if name == OURS else "C0" for name in names]
         bars = axes.barh(names, [1e3 * t[name] for name in names], color=colours)
-        axes.bar_label(bars, "{:,.0f}", padding=3)
+        axes.bar_label(bars, fmt="{:,.0f}", padding=3)
         axes.margins(x=0.2)
         axes.spines[["top", "right"]].set_visible(False)
         axes.set_title(f"{work.batch} x {work.samples:,} samples, {work.rows} rows", size="medium")
