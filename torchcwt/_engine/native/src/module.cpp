@@ -2,8 +2,8 @@
 // one build works with every version of torch.
 //
 // setup.py compiles it once for each instruction set, with MODULE as its name. The headers build on
-// one another in this order: vectors, buffer, fft, sampler, real_fft, fir, windows, band_plan,
-// workspace, block and plan.
+// one another in this order: vectors, buffer, fft, sampler, real_fft, fir, windows, output_memory,
+// band_plan, workspace, block and plan.
 #include <pyconfig.h>
 #ifndef Py_GIL_DISABLED  // Free-threaded Python has no limited API.
 #define Py_LIMITED_API 0x030B0000
