@@ -10,7 +10,6 @@ import sys
 from collections.abc import Iterator
 from pathlib import Path
 
-import numpy as np
 import soundfile
 import torch
 import torch.nn.functional as F
@@ -25,11 +24,7 @@ from .common.text import InputError
 _BLOCK = 2**16  # So many samples are read at once.
 _SILENT_RUN = 32  # So many equal samples in a row count as digital silence.
 _NO_NOISE = 1e-4  # Noise below this fraction of the signal's level counts as none.
-# These are the median magnitudes of real and of complex Gaussian noise of power 1.
-_MEDIAN_REAL, _MEDIAN_COMPLEX = 0.6745, 0.8326
-_ROWS_PER_OCTAVE = 8
-_MAX_RIPPLE = 3  # Within an octave of noise, the rows' levels differ by less than this factor.
-_MIN_DROP = 10  # Above the end of a file's band, the level is lower by at least this factor.
+_EMPTY_ROW = 0.1  # A row with less than this fraction of the noise's level is reported as empty.
 _MAX_WAV_BYTES = 2**32 - 2**20  # A plain WAV cannot be larger.
 
 
@@ -86,38 +81,18 @@ def _calibrated(cwt: CWT, sound: Tensor, strength: float, noise_only: bool, name
         return nn.Identity()
     times = cwt.times(len(sound))
     c = cwt(sound)[:, (times >= 0) & (times < len(sound) / cwt.sample_rate)]
-    shrinkage = Shrinkage(cwt, noise=1, factor=strength).requires_grad_(False)
-    # `levels` holds, for each row, the level of the white noise that would give its median
-    # magnitude. The first and the last row are real. `Shrinkage.calibrate` is not used, because it
-    # would take a stretch without noise for silence, and so could never report a clean file.
-    medians = F.pad(torch.full((len(c) - 2,), _MEDIAN_COMPLEX), (1, 1), value=_MEDIAN_REAL)
-    levels = c.abs().median(1).values / medians / (shrinkage.thresholds / strength)
-    noise, edge = _white_level(levels[1:-1], cwt.frequencies.float())
+    coloured = Shrinkage(cwt, factor=strength).calibrate(c, per_row=True)
+    noise = float(coloured.log_noise.exp())
     if not noise > _NO_NOISE * sound.std():
         tqdm.write(f"{name}: found no noise, so it stays as it is")
         return nn.Identity()
-    shrinkage.log_threshold.add_(levels.log() if noise_only else math.log(noise))
-    band = "" if edge == cwt.frequencies[0].float() else f" below {edge:.0f} Hz, and nothing above"
+    white = Shrinkage(cwt, noise=noise, factor=strength)
+    filled = (coloured.thresholds > _EMPTY_ROW * white.thresholds)[1:-1]
+    band = ""
+    if filled.any() and not filled[0]:
+        band = f" below {cwt.frequencies[filled].max():.0f} Hz, and nothing above"
     tqdm.write(f"{name}: noise at {20 * math.log10(noise):.0f} dBFS{band}")
-    return shrinkage
-
-
-def _white_level(levels: Tensor, frequencies: Tensor) -> tuple[float, float]:
-    """Return the noise's median level over the file's band, and the top frequency of that band.
-
-    Both arguments have the shape (J,), from the highest row to the lowest. A file that was
-    compressed or resampled has empty rows at the top, which do not count.
-    """
-    # Noise fills whole octaves evenly, and a tone does not. The band ends above the last even
-    # octave that has a much lower level half an octave higher up.
-    octaves, half = levels.unfold(0, min(_ROWS_PER_OCTAVE, len(levels)), 1), _ROWS_PER_OCTAVE // 2
-    floors = octaves.amin(1) * (octaves.quantile(0.5, 1) < _MAX_RIPPLE * octaves.amin(1))
-    drops = (floors[half:] > _MIN_DROP * levels[: len(floors[half:])]).nonzero()
-    first = int(drops.max()) + half if len(drops) else 0
-    level = np.quantile(
-        levels[first:], 0.5, weights=frequencies[first:].numpy(), method="inverted_cdf"
-    )
-    return float(level), float(frequencies[first])
+    return (coloured if noise_only else white).requires_grad_(False)
 
 
 def _read(source: soundfile.SoundFile, frames: int) -> Tensor:
@@ -140,7 +115,7 @@ def main(argv: list[str] | None = None) -> None:
     kind = args.output.suffix[1:].upper()
     if kind not in soundfile.available_formats() or not soundfile.default_subtype(kind):
         raise InputError(f"the output {args.output} has no audio format; end it in .wav or .flac")
-    if not 0 < args.strength < np.inf:
+    if not 0 < args.strength < math.inf:
         raise InputError(f"--strength {args.strength:g} is not valid; give a number above 0")
     if args.noise_seconds is not None and not 0 < args.noise_seconds <= 10:
         raise InputError(f"--noise-seconds {args.noise_seconds:g} is not valid; give 0 to 10")

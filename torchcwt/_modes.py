@@ -54,6 +54,13 @@ def in_dispatch_mode() -> bool:
     return bool(torch._C._len_torch_dispatch_stack())  # noqa: SLF001
 
 
+def can_read(x: Tensor) -> bool:
+    """Return whether a check may look at the values of `x`, since nothing records the call."""
+    if is_tracing() or in_func_transform() or in_dispatch_mode() or x.is_meta:
+        return False
+    return not (x.is_cuda and torch.cuda.is_current_stream_capturing())
+
+
 def needs_autograd(tensors: Iterable[Tensor]) -> bool:
     """Return whether a computation on `tensors` may be differentiated, in either mode."""
     return (

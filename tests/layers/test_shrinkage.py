@@ -1,9 +1,10 @@
 import pytest
 import torch
+from scipy import signal
 from torch import nn
 from torch.autograd import gradcheck
 
-from torchcwt import CWT, ICWT, MultirateCWT, Scalogram, Shrinkage
+from torchcwt import CWT, ICWT, CWTWarning, MultirateCWT, Scalogram, Shrinkage
 
 from ..helpers import BAND, SMALL, error, randn
 
@@ -83,3 +84,81 @@ def test_calibration_leaves_out_silence(kind, options, silent):
     x[:2, : int(silent * 6000)] = x[2] = 0
     found = Shrinkage(layer).calibrate(layer(x))
     assert error(found.thresholds, Shrinkage(layer, noise=0.3).thresholds) < 0.06
+
+
+T = torch.arange(4000.0)
+TONE = torch.sin(2 * torch.pi * 0.016 * T)
+BURST = TONE * torch.exp(-(((T - 2000) / 300) ** 2))
+
+
+def gain(cleaned, noisy, clean):
+    """In decibels, for each signal."""
+    return 20 * ((noisy - clean).norm(dim=-1) / (cleaned - clean).norm(dim=-1)).log10()
+
+
+@pytest.mark.parametrize("kind", [CWT, MultirateCWT])
+@pytest.mark.parametrize("levels", [[1, 1, 0.01], [1, 0.01], [[1e4, 1], [1e-4, 30]]])
+def test_each_signal_is_cleaned_at_its_own_level(kind, levels):
+    cwt, levels = kind(signal_length=4000), torch.tensor(levels)
+    clean = levels[..., None] * TONE
+    noisy = clean + 0.3 * levels[..., None] * torch.randn(clean.shape)
+    layer, c = Shrinkage(cwt), cwt(noisy)
+    noise = layer.estimate_noise(c)
+    torch.testing.assert_close(noise, 0.3 * levels, rtol=0.1, atol=0)
+    assert gain(ICWT(cwt)(layer(c, noise=noise)), noisy, clean).min() > 12
+    with pytest.warns(CWTWarning, match=r"levels range from.*noise=shrinkage.estimate_noise"):
+        layer.calibrate(c)
+
+
+def test_a_given_level_equals_a_layer_that_is_built_for_it():
+    cwt = CWT(**SMALL)
+    c, levels = cwt(randn(2, 3, 300)), torch.tensor([0.2, 0.7], dtype=torch.float64)
+    for layer in Shrinkage(cwt).double(), Shrinkage(cwt).double().calibrate(c):
+        for got, own, level in zip(layer(c, levels), c, levels.tolist(), strict=True):
+            assert error(got, Shrinkage(cwt, noise=level).double()(own)) < 1e-6
+            assert error(got, layer(own, level)) < 1e-14
+    assert torch.equal(layer(c, 0), c)
+    assert gradcheck(lambda noise: layer(c, noise), levels.requires_grad_(), fast_mode=True)
+    with pytest.raises(ValueError, match=r"noise has shape \(3,\), but the signals have \(2, 3\)"):
+        layer(c, torch.ones(3))
+    with pytest.raises(ValueError, match="noise has -1"):
+        layer(c, torch.tensor([1.0, -1]))
+
+
+def test_the_level_is_saved_and_is_inferred_for_older_checkpoints():
+    cwt = CWT(**SMALL)
+    saved = Shrinkage(cwt).calibrate(cwt(3 * torch.randn(4000))).state_dict()
+    for state in saved, {"log_threshold": saved["log_threshold"]}:
+        layer = Shrinkage(cwt)
+        layer.load_state_dict(state)
+        assert layer.log_noise.item() == pytest.approx(saved["log_noise"].item(), abs=1e-5)
+
+
+@pytest.mark.parametrize("offset", [5, -300])
+@pytest.mark.parametrize("options", [{}, {"boundary": "periodic"}, {"wavelet": "ricker"}])
+def test_calibrating_each_row_keeps_an_offset(offset, options):
+    cwt, clean = CWT(**options), BURST + offset
+    c = cwt(noisy := clean + 0.3 * torch.randn(4000))
+    assert gain(ICWT(cwt)(Shrinkage(cwt).calibrate(c, per_row=True)(c)), noisy, clean) > 10
+
+
+@pytest.mark.parametrize("kind", [CWT, MultirateCWT])
+@pytest.mark.parametrize("band", [0.33, 0.25, 0.15])
+def test_low_passed_noise_is_found(kind, band):
+    cwt, low_pass = kind(signal_length=4000), signal.butter(8, band, output="sos")
+    noise = torch.from_numpy(signal.sosfiltfilt(low_pass, 0.3 * randn(4000)).copy()).float()
+    c = cwt(noisy := TONE + noise)
+    found, given = (
+        gain(ICWT(cwt)(layer(c)), noisy, TONE)
+        for layer in (Shrinkage(cwt).calibrate(c), Shrinkage(cwt, noise=0.3))
+    )
+    assert found > given - 1.5 > 4
+
+
+@pytest.mark.parametrize("boundary", ["symmetric", "zero"])
+def test_an_offset_does_not_hide_that_all_else_is_removed(boundary):
+    cwt = CWT(boundary=boundary)
+    with pytest.warns(CWTWarning, match="every wavelet coefficient.*flat.*calibrate"):
+        Shrinkage(cwt)(cwt(1 + 0.001 * TONE))
+    Shrinkage(cwt)(cwt(1 + TONE))
+    Shrinkage(cwt)(cwt(torch.ones(4000)))

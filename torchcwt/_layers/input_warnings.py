@@ -4,11 +4,13 @@ They read the values of tensors, which costs time and makes the CPU wait for a G
 them only at its first call.
 """
 
+from collections.abc import Sequence
+
 import torch
 from torch import Tensor
 
 from .. import _checks
-from .._modes import in_dispatch_mode, in_func_transform, is_tracing
+from .._modes import can_read
 from .._warnings import warn
 
 # A last axis probably holds channels, and not time, if it has at most _MAX_CHANNELS values while
@@ -25,10 +27,7 @@ class FirstCallFlag:
 
     def consume(self, x: Tensor) -> bool:
         """Return True at the first call in which the values of `x` can be read."""
-        if torch.compiler.is_compiling() or not self.pending or x.is_meta or not x.numel():
-            return False
-        capturing_graph = x.is_cuda and torch.cuda.is_current_stream_capturing()
-        if is_tracing() or in_func_transform() or in_dispatch_mode() or capturing_graph:
+        if torch.compiler.is_compiling() or not self.pending or not x.numel() or not can_read(x):
             return False
         self.pending = False
         return True
@@ -53,8 +52,10 @@ def warn_if_transposed(name: str, x: Tensor) -> None:
         )
 
 
-def warn_if_row_too_long(option: str, duration: float, length: int, sample_rate: float) -> None:
-    """Warn if the longest row, which the user chose by `option`, outlasts the signal.
+def warn_if_row_too_long(
+    option: str, duration: float, length: int, sample_rate: float, default: bool = False
+) -> None:
+    """Warn if the longest row, which comes from `option` or its `default`, outlasts the signal.
 
     The row's `duration` and the signal's `length` are in samples.
     """
@@ -64,8 +65,9 @@ def warn_if_row_too_long(option: str, duration: float, length: int, sample_rate:
     remedy = remedies.get(option, "leave that row out")
     if option == "scales" and sample_rate != 1:
         remedy = f"scales are in seconds here, so divide those in samples by {sample_rate:g}"
+    source = f"the default {option}" if default else option
     warn(
-        f"{option} gives a row that spans {duration:.0f} samples, and the signal has {length}, so "
+        f"{source} gives a row that spans {duration:.0f} samples, and the signal has {length}, so "
         f"the row shows little but the boundary; {remedy}, or pass a longer signal"
     )
 
@@ -85,4 +87,43 @@ def warn_if_below_eps(name: str, x: Tensor, power: Tensor, exponent: float, eps:
         warn(
             f"{name} is so small that its scalogram is about {level:.1g}, and eps={eps:g} flattens "
             "that; give it in a smaller unit, such as microvolts for volts, or lower eps"
+        )
+
+
+@torch.no_grad()
+def warn_if_all_removed(
+    bands: Sequence[Tensor],
+    shrunk: Sequence[Tensor],
+    has_scaling_row: bool,
+    edge_columns: Sequence[int] | None,
+) -> None:
+    """Warn if thresholds have left nothing of the `bands` (..., rows, columns) but an offset.
+
+    If the signal is padded with zeros, an offset also makes a step at each end. `edge_columns`
+    then says how far that reaches into each row, in the columns of the widest band.
+    """
+    rows, kept = ([row for c in each for row in c.unbind(-2)] for each in (bands, shrunk))
+    offset = 0.0
+    if has_scaling_row and kept[-1].any():
+        offset, rows, kept = float(rows[-1].abs().max()), rows[:-1], kept[:-1]
+    if offset and edge_columns:
+        widest = max(row.shape[-1] for row in rows)
+        edges = [
+            -(-n * row.shape[-1] // widest) for n, row in zip(edge_columns, rows, strict=False)
+        ]
+        rows, kept = (
+            [row[..., n:-n] for row, n in zip(each, edges, strict=True)] for each in (rows, kept)
+        )
+    largest = max((float(row.abs().max()) for row in rows if row.numel()), default=0)
+    rounding = 4 * torch.finfo(bands[0].dtype).eps * offset
+    # An offset that is not far larger than the rest is more likely a slow signal.
+    if (
+        largest > rounding
+        and (not offset or largest < offset / 10)
+        and not any(map(torch.any, kept))
+    ):
+        what, result = ("wavelet coefficient", "flat") if offset else ("coefficient", "all zeros")
+        warn(
+            f"every {what} is below its threshold (the largest is {largest:.1g}), so the output is "
+            f"{result}; pass noise in the unit of the signal, or call calibrate"
         )

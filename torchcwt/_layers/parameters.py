@@ -20,42 +20,42 @@ class Trainable(nn.Module):
     The parameters are logarithms, which in half precision would move in steps of a percent or not
     at all.
 
-    The version is a record: a constant that a state dict holds beside the parameters. Records are
+    The version is metadata: a constant that a state dict holds beside the parameters. Metadata is
     registered as buffers, because some tools look up every key of a state dict as an attribute.
-    Such a tool may also overwrite them, so they are never read, and are made anew for each use.
+    Such a tool may also overwrite those, so they are never read, and are made anew for each use.
     """
 
     @staticmethod
     def _parameter_dtype() -> torch.dtype:
         return torch.promote_types(torch.get_default_dtype(), torch.float32)
 
-    def _initial_value(self, size: int) -> Tensor:
-        """Return the value (size,) that each parameter starts with, in float64 on the CPU."""
+    def _initial_value(self, shape: torch.Size) -> Tensor:
+        """Return what the module's tensor of this shape starts as, in float64 on the CPU."""
         raise NotImplementedError
 
-    def _records(self) -> dict[str, Tensor]:
-        """Return the records by their names, on the CPU."""
+    def _metadata(self) -> dict[str, Tensor]:
+        """Return the metadata by name, on the CPU."""
         return {STATE_DICT_VERSION_KEY: torch.tensor(STATE_DICT_VERSION, device="cpu")}
 
-    def _check_records(self, state_dict: dict[str, Any], prefix: str) -> None:
-        """Check the records of a state dict that is being loaded. Older formats lack some."""
+    def _check_metadata(self, state_dict: dict[str, Any], prefix: str) -> None:
+        """Check the metadata of a state dict that is being loaded. Older formats lack some."""
         check_state_dict_version(state_dict.get(prefix + STATE_DICT_VERSION_KEY), prefix)
 
     def reset_parameters(self) -> None:
         """Put the parameters back at their initial values."""
         with torch.no_grad():
             for parameter in self.parameters(recurse=False):
-                parameter.copy_(distributed_like(self._initial_value(len(parameter)), parameter))
+                parameter.copy_(distributed_like(self._initial_value(parameter.shape), parameter))
 
-    def _register_records(self) -> None:
-        """Register the records as buffers, on the device of the parameters."""
-        self._buffers.update(self._placed_records())
+    def _register_metadata(self) -> None:
+        """Register the metadata as buffers, on the device of the parameters."""
+        self._buffers.update(self._placed_metadata())
 
-    def _placed_records(self) -> dict[str, Tensor]:
-        """Return the records on the parameters' device. A module without those has none."""
+    def _placed_metadata(self) -> dict[str, Tensor]:
+        """Return the metadata on the parameters' device. A module without those has none."""
         for parameter in self._parameters.values():
             if parameter is not None:
-                return {name: t.to(parameter.device) for name, t in self._records().items()}
+                return {name: t.to(parameter.device) for name, t in self._metadata().items()}
         return {}
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
@@ -67,30 +67,30 @@ class Trainable(nn.Module):
             # time because a transform and its inverse share it.
             if result is not tensor and not result.is_meta:
                 if tensor.is_meta:
-                    tensor = distributed_like(self._initial_value(len(result)), result)
+                    tensor = distributed_like(self._initial_value(result.shape), result)
                 result.copy_(tensor)
             return result
 
-        for name in self._records():
+        for name in self._metadata():
             self._buffers.pop(name, None)
         try:
             return super()._apply(keep_precision, recurse)
         finally:
-            self._register_records()
+            self._register_metadata()
 
     def _save_to_state_dict(
         self, destination: dict[str, Any], prefix: str, keep_vars: bool
     ) -> None:
         super()._save_to_state_dict(destination, prefix, keep_vars)
         if not keep_vars:
-            destination.update({prefix + name: t for name, t in self._placed_records().items()})
+            destination.update({prefix + name: t for name, t in self._placed_metadata().items()})
 
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *rest: Any) -> None:
         if self._parameters:
-            self._check_records(state_dict, prefix)
-        own = {prefix + name: record for name, record in self._placed_records().items()}
+            self._check_metadata(state_dict, prefix)
+        own = {prefix + name: entry for name, entry in self._placed_metadata().items()}
         super()._load_from_state_dict(state_dict | own, prefix, *rest)
-        self._register_records()  # With `assign=True`, the parameters may have moved.
+        self._register_metadata()  # With `assign=True`, the parameters may have moved.
 
 
 class BankParameters(Trainable):
@@ -106,7 +106,7 @@ class BankParameters(Trainable):
         for name in self._names:
             start = torch.zeros(n_scales, dtype=self._parameter_dtype())
             self.register_parameter(name, nn.Parameter(start))
-        self._register_records()
+        self._register_metadata()
 
     def values(self) -> list[Tensor]:
         """Return the whole parameters, in the order of `learn`."""
@@ -120,7 +120,7 @@ class BankParameters(Trainable):
         """Take over the very tensors that another bank's `by_name` returned."""
         for name, parameter in parameters.items():
             setattr(self, name, parameter)
-        self._register_records()
+        self._register_metadata()
 
     def named_modules(
         self, memo: Any = None, prefix: str = "", remove_duplicate: bool = True
@@ -129,14 +129,14 @@ class BankParameters(Trainable):
         # swapped twice by `torch.func.functional_call`, which then fails to put the originals back.
         return super().named_modules(memo, prefix, remove_duplicate=True)
 
-    def _initial_value(self, size: int) -> Tensor:
-        return torch.zeros(size, dtype=torch.float64, device="cpu")
+    def _initial_value(self, shape: torch.Size) -> Tensor:
+        return torch.zeros(shape, dtype=torch.float64, device="cpu")
 
-    def _records(self) -> dict[str, Tensor]:
-        return {**super()._records(), _OPTIONS_KEY: self._options.tensor()}
+    def _metadata(self) -> dict[str, Tensor]:
+        return {**super()._metadata(), _OPTIONS_KEY: self._options.tensor()}
 
-    def _check_records(self, state_dict: dict[str, Any], prefix: str) -> None:
-        super()._check_records(state_dict, prefix)
+    def _check_metadata(self, state_dict: dict[str, Any], prefix: str) -> None:
+        super()._check_metadata(state_dict, prefix)
         if (stored := state_dict.get(prefix + _OPTIONS_KEY)) is not None:
             self._options.warn_if_different(stored, f"{prefix}{self._names[0]}")
 

@@ -8,8 +8,8 @@ from typing import Any
 
 from torch import Tensor, nn
 
-# Version 2 added `CheckpointOptions` to a learned bank's parameters. Version 3 has the same keys,
-# but all that are not parameters are buffers, and the options are in float32.
+# Version 2 added `CheckpointOptions` to a learned bank's parameters. In version 3, all keys that
+# are not parameters are buffers, the options are in float32, and `Shrinkage` has its `log_noise`.
 STATE_DICT_VERSION = 3
 STATE_DICT_VERSION_KEY = "format_version"
 PICKLE_VERSION = 3
