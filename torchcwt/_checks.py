@@ -70,6 +70,13 @@ def choice(name: str, value: _Name, allowed: Collection[_Name]) -> _Name:
     raise ValueError(f"{name}={value!r} is unknown; pass one of {', '.join(map(repr, allowed))}")
 
 
+def pair(name: str, values: Any, each: str) -> tuple[Any, Any]:
+    """Return the two elements of `values`. The message says that there is one for `each` thing."""
+    if getattr(values, "ndim", 1) == 0 or not hasattr(values, "__len__") or len(values) != 2:
+        raise ValueError(f"{name}={values!r} is not a pair; pass one value for each {each}")
+    return values[0], values[1]
+
+
 def floating(name: str, x: Tensor) -> Tensor:
     """Return `x` in the precision it is computed in: double stays, and all else becomes single."""
     if not isinstance(x, Tensor):

@@ -161,3 +161,42 @@ def test_padding_does_not_hide_an_offset():
     x = counts + 10**9
     x[0, 200:] = 0
     assert error(layer(x, [200, 300]), layer(counts.double(), [200, 300])) < 1e-6
+
+
+@pytest.mark.parametrize("options", [{}, {"log": True}, {"log": True, "power": 1, "eps": 1e-4}])
+@pytest.mark.parametrize("pad_value", ["silence", -3.5, -torch.inf])
+def test_the_padding_has_the_value_that_is_asked_for(options, pad_value):
+    plain, layer = (
+        Scalogram(hop_length=16, pad_value=v, **options, **SMALL) for v in (0, pad_value)
+    )
+    x = padded()
+    frames, counts = layer(x, LENGTHS), layer.output_lengths(LENGTHS)
+    expected = plain(torch.zeros(50).double())[0, 0] if pad_value == "silence" else pad_value
+    for got, usual, n in zip(frames, plain(x, LENGTHS), counts, strict=True):
+        assert torch.equal(got[..., :n], usual[..., :n])
+        assert (got[..., n:] == expected).all()
+    assert f"pad_value={pad_value!r}" in repr(layer)
+    with pytest.raises(ValueError, match=r"pad_value='quiet'.*'silence'"):
+        Scalogram(pad_value="quiet")
+
+
+@pytest.mark.parametrize(
+    "layer",
+    [
+        Scalogram(hop_length=16, **SMALL),
+        Scalogram(hop_length=7, boundary="full", **SMALL),
+        Scalogram(n_frames=5, **SMALL),
+        CWT(hop_length=3, **SMALL),
+        CWT(oversample=2, **SMALL),
+    ],
+)
+def test_output_lengths_count_the_columns(layer):
+    lengths = torch.tensor([[31, 32], [33, 127]], dtype=torch.int8)
+    expected = [[layer(torch.zeros(n)).shape[-1] for n in row] for row in lengths.tolist()]
+    assert layer.output_lengths(lengths).tolist() == expected
+    assert layer.output_lengths(31) == expected[0][0]
+    assert layer.output_lengths(lengths.to("meta")).is_meta
+    with pytest.raises(ValueError, match="lengths has 0"):
+        layer.output_lengths([5, 0])
+    with pytest.raises(TypeError, match="whole numbers"):
+        layer.output_lengths([0.5])

@@ -30,7 +30,7 @@ _MAX_LENGTH = 2**32
 # These options may be assigned later, and the operator is then built again.
 _OPERATOR_OPTIONS = "compensate", "negative_scales", "signal_length"
 READ_ONLY_OPTIONS = frozenset(
-    {"wavelet", "hop_length", "oversample", "n_frames", *COMMON_OPTIONS}
+    {"wavelet", "hop_length", "oversample", "n_frames", "pad_value", *COMMON_OPTIONS}
     - {*_OPERATOR_OPTIONS, "check_finite"}
 )
 # `repr` shows an option only if its value is not the usual one.
@@ -93,7 +93,7 @@ class ForwardLayer(Layer):
         options: Mapping[str, Any],
         *,
         compensate: bool,
-        own_options: Mapping[str, float],
+        own_options: Mapping[str, Any],
     ) -> None:
         super().__init__()
         self.compensate, self.negative_scales = compensate, options.get("negative_scales", False)

@@ -1,6 +1,7 @@
 """The base class of all public layers."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
 from typing import Any, ClassVar
 
 from torch import nn
@@ -59,3 +60,14 @@ class Layer(nn.Module):
 def set_input_checks(layer: Layer, pending: bool) -> None:
     """Make a layer check its next input as it does its first, or make it skip those checks."""
     layer._first_call.pending = pending  # noqa: SLF001
+
+
+@contextmanager
+def without_input_checks(layer: Layer) -> Iterator[None]:
+    """Let the package call a user's layer on signals of its own, which are not its first input."""
+    pending = layer._first_call.pending  # noqa: SLF001
+    set_input_checks(layer, False)
+    try:
+        yield
+    finally:
+        set_input_checks(layer, pending)

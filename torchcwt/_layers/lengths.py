@@ -22,14 +22,12 @@ class Lengths:
     """
 
     def __init__(self, lengths: Any, shape: Sequence[int], padded_length: int) -> None:
-        given = torch.as_tensor(lengths, device="cpu")
+        given = whole_numbers(torch.as_tensor(lengths, device="cpu"))
         if given.shape != tuple(shape[: given.ndim]):
             raise ValueError(
                 f"lengths has shape {tuple(given.shape)}, but the signals have {tuple(shape)}; "
                 "pass one length for each"
             )
-        if given.numel() and (given.is_floating_point() or given.dtype == torch.bool):
-            raise TypeError(f"lengths has dtype {given.dtype}; pass whole numbers of samples")
         expanded = given.reshape([*given.shape, *[1] * (len(shape) - given.ndim)]).expand(shape)
         self.per_signal: list[int] = expanded.flatten().tolist()
         self._shape = tuple(shape)
@@ -54,7 +52,7 @@ class Lengths:
         return torch.cat(runs).view(self._shape)
 
     def fill_padding(
-        self, x: Tensor, n_columns: Callable[[int], int] = int, fill: Tensor | int = 0
+        self, x: Tensor, n_columns: Callable[[int], int] = int, fill: Tensor | float = 0
     ) -> Tensor:
         """Return `x` (*shape, ..., columns) with `fill` after each signal's `n_columns(length)`."""
         counts = self.column_counts(n_columns, x.device)
@@ -80,3 +78,11 @@ class Lengths:
             results.update(zip(indices, pad_or_crop(result, size).unbind(), strict=True))
         stacked = torch.stack([results[i] for i in range(n_items)])
         return stacked.view(*self._shape, *stacked.shape[1:])
+
+
+def whole_numbers(lengths: Tensor) -> Tensor:
+    """Return `lengths` in int64, if it holds integers."""
+    not_whole = lengths.is_floating_point() or lengths.is_complex() or lengths.dtype == torch.bool
+    if not_whole and lengths.numel():
+        raise TypeError(f"lengths has dtype {lengths.dtype}; pass whole numbers of samples")
+    return lengths.long()

@@ -34,15 +34,17 @@ from .scalogram import Scalogram
 _DEFAULT_WAVELETS = (Morlet(6), Morlet(12), Morlet(24))
 # A row of the usual bandwidth still takes half the power of a tone this factor away from it.
 _ROW_BANDWIDTH = 1.15
+_MAX_DYNAMIC_RANGE = 300
 
 
 @inherit_option_docs(CWT)
 class ScalogramLoss(Layer):
     """A multi-resolution distance between two signals (..., T) that disregards their phase.
 
-    Let A and B be the amplitude scalograms of the two signals. Each resolution gives
-    ||A - B|| / (||A|| + ||B||), which follows the loud parts, plus the mean of |log A - log B|,
-    which follows the quiet ones. The loss is the mean over the resolutions.
+    Let A and B be the amplitude scalograms of the two signals, each plus a small floor. Every
+    resolution gives the linear term ||A - B|| / (||A|| + ||B||), which follows the loud parts, plus
+    the logarithmic term, the mean of |log A - log B|, which follows the quiet ones. The loss is the
+    mean over the resolutions.
 
     The options from `sample_rate` on are those of `CWT`, and apply to every resolution. Where one
     has a default that depends on the wavelet, as `f_max` has, its attribute may be a tuple with a
@@ -53,7 +55,11 @@ class ScalogramLoss(Layer):
             `Morlet(24)`.
         hop_lengths: The number of samples between frames, for each resolution.
         compensate: Whether to compare the frequencies above and below the wavelet rows too.
-        eps: Is added to the amplitudes, so that what is quieter than this hardly counts.
+        weights: The factors of the linear and of the logarithmic term.
+        dynamic_range: Puts the floor this many decibels below the largest value in each target's
+            scalogram, so that the loss does not depend on the signals' unit. Start with 30.
+        eps: The floor without `dynamic_range`, and for a target of zeros. What is quieter than the
+            floor hardly counts.
         reduction: "mean" or "sum" over the signals, or "none" for the loss of each signal.
 
     Example:
@@ -63,12 +69,17 @@ class ScalogramLoss(Layer):
         (0.0, True)
     """
 
-    _READ_ONLY = frozenset({"wavelets", "hop_lengths", "compensate", *COMMON_OPTIONS})
+    _READ_ONLY = frozenset(
+        {"wavelets", "hop_lengths", "compensate", "weights", "dynamic_range", *COMMON_OPTIONS}
+    )
     _ASSIGNABLE: ClassVar[Mapping[str, Callable[[str, Any], Any]]] = {
         "eps": _checks.positive,
         "reduction": partial(_checks.choice, allowed=("mean", "sum", "none")),
     }
+    # Pickles of earlier releases lack these.
     _lowest_row_option: str | None = None
+    _term_weights = (1.0, 1.0)
+    _dynamic_range: float | None = None
 
     @explain_wrong_keywords(
         learn="training would move the filters to where the error is smallest; leave it out"
@@ -79,6 +90,8 @@ class ScalogramLoss(Layer):
         *,
         hop_lengths: Sequence[int] = (32, 128, 512),
         compensate: bool = False,
+        weights: Sequence[float] = (1, 1),
+        dynamic_range: float | None = None,
         eps: float = 1e-5,
         reduction: Literal["mean", "sum", "none"] = "mean",
         sample_rate: float = 1.0,
@@ -108,11 +121,17 @@ class ScalogramLoss(Layer):
             )
         self._lowest_row_option = lowest_row_option(options)
         self.eps, self.reduction = eps, reduction
+        self._term_weights = _check_weights(weights)
+        if dynamic_range is not None:
+            decibels = _checks.positive("dynamic_range", dynamic_range)
+            self._dynamic_range = _checks.number("dynamic_range", decibels, 0, _MAX_DYNAMIC_RANGE)
+        # A validation pass often comes before training, so the gradient has a check of its own.
+        self._first_gradient_call = input_warnings.FirstCallFlag()
         self._scalograms = nn.ModuleList(
             Scalogram(wavelet, hop_length=hop, power=1, compensate=compensate, **options)
             for wavelet, hop in zip(wavelets, hop_lengths, strict=True)
         )
-        self._expose(self._resolution_options())
+        self._expose(self._readable_options())
 
     def forward(
         self, input: Tensor, target: Tensor, lengths: Tensor | Sequence[int] | None = None
@@ -133,28 +152,48 @@ class ScalogramLoss(Layer):
                 "crop or expand them to the same shape"
             )
         checked = None if lengths is None else Lengths(lengths, input.shape[:-1], input.shape[-1])
+
+        def unpadded() -> list[Tensor]:
+            return [x if checked is None else checked.fill_padding(x) for x in (input, target)]
+
         if self._first_call.consume(target):
-            signals = (x if checked is None else checked.fill_padding(x) for x in (input, target))
-            self._warn_of_inputs(*signals)
+            self._warn_of_inputs(*unpadded())
+        if input.requires_grad and self._first_gradient_call.consume(input):
+            _warn_if_no_gradient(*unpadded())
         losses = [self._distance(layer, input, target, checked) for layer in self._resolutions()]
         loss = torch.stack(losses).mean(0)
         return loss if self.reduction == "none" else getattr(loss, self.reduction)()
 
+    def extra_repr(self) -> str:
+        shown = [] if self._term_weights == (1, 1) else [f"weights={self._term_weights}"]
+        if self._dynamic_range is not None:
+            shown.append(f"dynamic_range={self._dynamic_range:g}")
+        return ", ".join(shown)
+
+    def __getstate__(self) -> dict[str, Any]:
+        state = super().__getstate__()
+        del state["_first_gradient_call"]
+        return state
+
     def _restore(self, state: dict[str, Any]) -> None:
-        super()._restore(state)
-        self._expose(self._resolution_options())
+        super()._restore({**state, "_first_gradient_call": input_warnings.FirstCallFlag()})
+        self._expose(self._readable_options())
 
     def _resolutions(self) -> Sequence[Scalogram]:
         return cast(Sequence[Scalogram], self._scalograms)
 
-    def _resolution_options(self) -> dict[str, Any]:
-        """Return the resolutions' options: one value if they agree, and otherwise one for each."""
+    def _readable_options(self) -> dict[str, Any]:
+        """Return the read-only options. Where the resolutions differ, there is a value for each."""
 
         def of_each(name: str) -> tuple[Any, ...]:
             return tuple(getattr(layer, name) for layer in self._resolutions())
 
-        options: dict[str, Any] = {"wavelets": of_each("wavelet")}
-        options["hop_lengths"] = of_each("hop_length")
+        options: dict[str, Any] = {
+            "wavelets": of_each("wavelet"),
+            "hop_lengths": of_each("hop_length"),
+            "weights": self._term_weights,
+            "dynamic_range": self._dynamic_range,
+        }
         for name in (
             *("compensate", "sample_rate", "f_min", "f_max", "n_scales", "norm", "boundary"),
             *("negative_scales", "causal", "signal_length", "check_finite"),
@@ -169,15 +208,40 @@ class ScalogramLoss(Layer):
         """Return the loss (...) of one resolution for each pair of signals (..., T)."""
         if not torch.compiler.is_compiling():  # The loss warns itself, with its arguments' names.
             set_input_checks(layer, pending=False)
-        a, b = (layer(x, lengths) + self.eps for x in (input, target))
-        log_term = (a.log() - b.log()).abs().flatten(input.ndim - 1).mean(-1)
-        if lengths is not None:
-            n_frames = operator_of(layer)[0].axis.n_columns
-            log_term = log_term * a.shape[-1] / lengths.column_counts(n_frames, a.device)
-            a, b = lengths.fill_padding(a, n_frames), lengths.fill_padding(b, n_frames)
-        flat = (v.flatten(input.ndim - 1) for v in (a - b, a, b))
-        distance, norm_a, norm_b = (torch.linalg.vector_norm(v, dim=-1) for v in flat)
-        return distance / (norm_a + norm_b) + log_term
+        a, b = layer(input, lengths), layer(target, lengths)
+        first_axis, n_frames = input.ndim - 1, operator_of(layer)[0].axis.n_columns
+        floor = self._floor(b, first_axis)
+        a, b = a + floor, b + floor
+
+        def linear_term() -> Tensor:
+            real = [v if lengths is None else lengths.fill_padding(v, n_frames) for v in (a, b)]
+            flat = (v.flatten(first_axis) for v in (real[0] - real[1], *real))
+            distance, norm_a, norm_b = (torch.linalg.vector_norm(v, dim=-1) for v in flat)
+            return distance / (norm_a + norm_b)
+
+        def log_term() -> Tensor:
+            mean = (a.log() - b.log()).abs().flatten(first_axis).mean(-1)
+            if lengths is None:
+                return mean
+            return mean * a.shape[-1] / lengths.column_counts(n_frames, a.device)
+
+        terms = [
+            term() if weight == 1 else weight * term()
+            for term, weight in zip((linear_term, log_term), self._term_weights, strict=True)
+            if weight
+        ]
+        return sum(terms[1:], terms[0])
+
+    def _floor(self, scalogram: Tensor, first_axis: int) -> Tensor | float:
+        """Return the floor for each target, which broadcasts with its `scalogram`.
+
+        The axes from `first_axis` on belong to one signal.
+        """
+        if self._dynamic_range is None:
+            return self.eps
+        peak = scalogram.amax(tuple(range(first_axis, scalogram.ndim)), keepdim=True)
+        floor = peak * 10 ** (-self._dynamic_range / 20)
+        return torch.where(floor > 0, floor, self.eps)
 
     @torch.no_grad()
     def _warn_of_inputs(self, input: Tensor, target: Tensor) -> None:
@@ -189,7 +253,11 @@ class ScalogramLoss(Layer):
         layers = self._resolutions()
         first = layers[0]
         set_input_checks(first, pending=False)
-        input_warnings.warn_if_below_eps("target", target, first(target).square(), 1, self.eps)
+        scalogram = first(target)
+        if self._dynamic_range is None:
+            input_warnings.warn_if_below_eps("target", target, scalogram.square(), 1, self.eps)
+        if self._term_weights[1]:
+            self._warn_if_floor_below_rounding(target, scalogram)
         if option := self._lowest_row_option:
             duration = max(operator_of(layer)[0].bank.longest_duration for layer in layers)
             input_warnings.warn_if_row_too_long(
@@ -199,6 +267,41 @@ class ScalogramLoss(Layer):
             frequencies = torch.cat([layer.frequencies for layer in layers])
             low, high = float(frequencies.min()), float(frequencies.max())
             _warn_if_outside_rows(target, low, high, first.sample_rate)
+
+    def _warn_if_floor_below_rounding(self, target: Tensor, scalogram: Tensor) -> None:
+        """Warn if the logarithmic term would compare the rounding errors in a quiet `scalogram`."""
+        frames = scalogram.flatten(target.ndim - 1)
+        rounding = torch.finfo(frames.dtype).eps * target.abs().amax(-1, keepdim=True)
+        floor = self._floor(frames, frames.ndim - 1)
+        # A floor that is a little too low does no harm as long as nothing is that quiet.
+        harmful = (floor < rounding) & ((frames < rounding) | (floor < rounding / 100))
+        if not harmful.any():
+            return
+        option, remedy = f"eps={self.eps:g}", "pass dynamic_range, such as 30, or raise eps"
+        if self._dynamic_range is not None:
+            option, remedy = f"the floor of dynamic_range={self._dynamic_range:g}", "lower it"
+        warn(
+            f"{option} is below the target's rounding error of about {float(rounding.max()):.1g}, "
+            f"so where the target is silent the loss compares rounding errors; {remedy}"
+        )
+
+
+def _check_weights(weights: Any) -> tuple[float, float]:
+    linear, log = (
+        _checks.number("weights", w, 0) for w in _checks.pair("weights", weights, "term")
+    )
+    if not linear and not log:
+        raise ValueError(f"weights={weights!r} makes the loss 0; give one term a weight above 0")
+    return linear, log
+
+
+def _warn_if_no_gradient(input: Tensor, target: Tensor) -> None:
+    """Warn if a signal of `input` (..., T) is all zeros, although its target is not."""
+    if (target.any(-1) & ~input.any(-1)).any():
+        warn(
+            "input has a signal that is all zeros, where magnitudes have no gradient, so it will "
+            "never change; start from faint noise, and do not initialise a last layer with zeros"
+        )
 
 
 def _warn_if_outside_rows(target: Tensor, low: float, high: float, sample_rate: float) -> None:

@@ -1,7 +1,8 @@
 """Wavelet power averaged over frames: a front end with the shape of a spectrogram."""
 
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, ClassVar
+from numbers import Real
+from typing import Any, ClassVar, Literal
 
 import torch
 import torch.nn.functional as F
@@ -54,6 +55,8 @@ class Scalogram(SingleRateLayer):
         power: The exponent of the amplitude: 2 gives power, and 1 gives amplitude.
         log: Whether to return the natural logarithm of the result plus `eps`.
         eps: Keeps the logarithm of silence finite.
+        pad_value: What fills the frames after a signal's end, in a call with `lengths`. It is a
+            number, or "silence" for the value of a silent frame. With `log`, 0 is loud.
 
     Example:
         >>> layer = Scalogram(sample_rate=16000, f_min=50, n_scales=64, hop_length=160, log=True)
@@ -68,6 +71,7 @@ class Scalogram(SingleRateLayer):
         "power": 2,
         "log": False,
         "eps": 1e-10,
+        "pad_value": 0,
     }
     _ASSIGNABLE: ClassVar[Mapping[str, Callable[[str, Any], Any]]] = {
         **SingleRateLayer._ASSIGNABLE,  # noqa: SLF001
@@ -77,6 +81,7 @@ class Scalogram(SingleRateLayer):
     }
     hop_length: int
     n_frames: int | None = None
+    pad_value: float | Literal["silence"]
 
     @explain_wrong_keywords()
     def __init__(
@@ -89,6 +94,7 @@ class Scalogram(SingleRateLayer):
         power: float = 2.0,
         log: bool = False,
         eps: float = 1e-10,
+        pad_value: float | Literal["silence"] = 0,
         sample_rate: float = 1.0,
         f_min: float | None = None,
         f_max: float | None = None,
@@ -106,7 +112,9 @@ class Scalogram(SingleRateLayer):
         check_finite: bool = False,
     ) -> None:
         hop_length = _checks.count("hop_length", hop_length, MAX_HOP)
-        own = {"hop_length": hop_length}
+        own: dict[str, Any] = {"hop_length": hop_length}
+        if pad_value := _check_pad_value(pad_value):
+            own["pad_value"] = pad_value
         if n_frames is not None:
             own["n_frames"] = n_frames = _checks.count("n_frames", n_frames, MAX_HOP)
             if hop_length > 1 or causal:
@@ -117,6 +125,7 @@ class Scalogram(SingleRateLayer):
                 )
         super().__init__(wavelet, common_options(locals()), compensate=compensate, own_options=own)
         self.power, self.log, self.eps = power, log, eps
+        self._expose({"pad_value": 0})
 
     def forward(self, x: Tensor, lengths: Tensor | Sequence[int] | None = None) -> Tensor:
         """Return the frames (..., rows, frames).
@@ -124,7 +133,7 @@ class Scalogram(SingleRateLayer):
         Args:
             x: The signals (..., T).
             lengths: For a padded batch, each signal's number of samples. A signal gets the frames
-                that it would get alone, and then zeros.
+                that it would get alone, and then `pad_value`.
         """
         if lengths is not None:
             return without_compile(self._forward_padded)(x, lengths)
@@ -145,6 +154,11 @@ class Scalogram(SingleRateLayer):
         step = (_checks.count("length", length) + axis.extra_samples) / self._n_frames
         return (axis.origin + step * index) / self.sample_rate
 
+    def output_lengths(self, lengths: Tensor | Sequence[int] | int) -> Tensor:
+        """Return how many frames signals of these `lengths` give, as int64 of the same shape."""
+        counts = super().output_lengths(lengths)
+        return counts if self._n_frames is None else torch.full_like(counts, self._n_frames)
+
     def stream(self) -> Stream:
         """Start a signal that arrives in chunks. The boundary must be "zero", "edge" or "full"."""
         if self._n_frames is not None:
@@ -155,6 +169,10 @@ class Scalogram(SingleRateLayer):
         state = super().__getstate__()
         del state["_operators_by_hop"]
         return state
+
+    def _restore(self, state: dict[str, Any]) -> None:
+        super()._restore(state)
+        self._expose({"pad_value": 0})
 
     @property
     def _n_frames(self) -> int | None:
@@ -192,7 +210,12 @@ class Scalogram(SingleRateLayer):
             power = lengths.map_by_length(lambda n, signals: self._power(signals[:, :n]), [x], size)
         self._warn_of_input(x, power)
         result = output_precision(self._compress(power), given)
-        return result if self._n_frames else lengths.fill_padding(result, n_columns)
+        if self._n_frames:
+            return result
+        fill = self._fixed_options.get("pad_value", 0)
+        if fill == "silence":
+            fill = self._compress(power.new_zeros(())).to(result.dtype)
+        return lengths.fill_padding(result, n_columns, fill)
 
     def _warn_of_input(self, x: Tensor, power: Tensor) -> None:
         if self._warn_on_first_call(x) and self.log:
@@ -230,6 +253,14 @@ class Scalogram(SingleRateLayer):
             duration = self.signal_length + sum(boundary.extra_samples(*bank.padding))
             hop = fixed_frame_count.hop_for(duration, self._n_frames)
         return PooledSampling(bank, hop)
+
+
+def _check_pad_value(value: Any) -> float | Literal["silence"]:
+    if isinstance(value, str) and value == "silence":
+        return "silence"
+    if isinstance(value, Real) and not isinstance(value, bool):
+        return float(value)  # Infinity and NaN are useful too.
+    raise ValueError(f"pad_value={value!r} is not valid; pass a number, or 'silence'")
 
 
 def fixed_frames(layer: Scalogram) -> int | None:

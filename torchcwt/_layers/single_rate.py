@@ -1,6 +1,7 @@
 """The base class of the forward layers that sample all their rows at the same times."""
 
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, cast
 
 import torch
 from torch import Tensor
@@ -8,11 +9,11 @@ from torch import Tensor
 from .. import _checks
 from .._bank import measurements
 from .._bank.bank import CPU
-from .._modes import default_device
+from .._modes import can_read, default_device
 from .._operator.operator import WaveletOperator
 from .._time.axis import times_of
 from .forward_layer import ForwardLayer
-from .lengths import Lengths
+from .lengths import Lengths, whole_numbers
 
 
 class SingleRateLayer(ForwardLayer):
@@ -25,6 +26,22 @@ class SingleRateLayer(ForwardLayer):
         """
         grid = self._operator.axis.time_grid(_checks.count("length", length))
         return times_of(grid) / self.sample_rate
+
+    def output_lengths(self, lengths: Tensor | Sequence[int] | int) -> Tensor:
+        """Return how many columns signals of these `lengths` give, for the layer that follows.
+
+        The result is int64, with the shape and the device of `lengths`.
+
+        Example:
+            >>> Scalogram(hop_length=160).output_lengths([16000, 8001])
+            tensor([100,  51])
+        """
+        given = lengths if isinstance(lengths, Tensor) else torch.as_tensor(lengths, device="cpu")
+        given = whole_numbers(given)
+        if given.is_cpu and can_read(given) and (given < 1).any():
+            raise ValueError(f"lengths has {int(given.min())}; pass lengths of 1 sample or more")
+        # `n_columns` is integer arithmetic, which tensors can do too.
+        return cast(Tensor, self._operator.axis.n_columns(cast(int, given)))
 
     def cone_of_influence(self, length: int, tolerance: float = 1e-3) -> Tensor:
         """Return a mask (rows, columns) that is true where the signal's ends have no influence.
