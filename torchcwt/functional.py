@@ -126,12 +126,17 @@ def icwt(
 
 
 def from_magnitude(
-    layer: retrieval.MagnitudeLayer, magnitude: Any, length: int | None = None, iterations: int = 32
+    layer: retrieval.MagnitudeLayer,
+    magnitude: Any,
+    length: int | None = None,
+    iterations: int = 32,
+    *,
+    init: Tensor | ArrayLike | None = None,
 ) -> Any:
     """Return signals (..., T) whose transform has nearly these magnitudes, with no gradient.
 
     The magnitudes do not determine the phase, so the result sounds like the original but has
-    another waveform.
+    another waveform. Nor do they tell a signal from its negative, so an offset comes back positive.
 
     Args:
         layer: A `CWT`, a `MultirateCWT` or a `Scalogram`, with an analytic wavelet.
@@ -139,6 +144,8 @@ def from_magnitude(
             `MultirateCWT`. For a `Scalogram` it is the layer's output as it is.
         length: The signal's number of samples. By default it is the most that give these columns.
         iterations: The number of L-BFGS steps, each of which is a forward and a backward pass.
+        init: Signals (..., T) to start from, such as a noisy mixture, whose phase the result then
+            largely keeps. It sets the default `length`. A signal of zeros counts as not given.
 
     Example:
         >>> layer, x = CWT(), torch.sin(torch.arange(2000.0) ** 2 / 4000) * torch.hann_window(2000)
@@ -150,7 +157,9 @@ def from_magnitude(
     is_multirate = isinstance(layer, MultirateCWT) and isinstance(magnitude, tuple | list)
     given = magnitude if is_multirate else [magnitude]
     tensors = [_tensor("magnitude", band) for band in given]
-    x = retrieval.from_magnitude(layer, tensors if is_multirate else tensors[0], length, iterations)
+    start = None if init is None else _tensor("init", init)
+    bands = tensors if is_multirate else tensors[0]
+    x = retrieval.from_magnitude(layer, bands, length, iterations, start)
     return x if isinstance(given[0], Tensor) else x.numpy()
 
 

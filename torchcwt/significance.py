@@ -85,7 +85,8 @@ def cross_power(
     if isinstance(layer, Scalogram):
         raise TypeError("layer is a Scalogram, which has no cross spectrum; pass a CWT")
     p, product = _probability(p), torch.ones(())
-    for lag, variance in zip(_pair("lag1s", lag1s), _pair("variances", variances), strict=True):
+    pairs = _checks.pair("lag1s", lag1s, "signal"), _checks.pair("variances", variances, "signal")
+    for lag, variance in zip(*pairs, strict=True):
         rows = red_noise.autocovariances(layer, _correlation("lag1s", lag))
         mean = torch.stack([c[..., 0].real for c in rows], -1)
         product = product * mean * _variance("variances", variance)[..., None]
@@ -125,7 +126,13 @@ def coherence(
             f"layer={layer!r} does not define the smoothing that coherence needs; pass a Coherence"
         )
     length, p = _checks.count("length", length), _probability(p)
-    x, y = (_checks.number("lag1s", _correlation("lag1s", lag)) for lag in _pair("lag1s", lag1s))
+    if not isinstance(generator, torch.Generator | None):
+        raise TypeError(
+            f"generator={generator!r} is not a torch.Generator; pass one or None, and give a "
+            "probability by its name, as in p=0.95"
+        )
+    pair = _checks.pair("lag1s", lag1s, "signal")
+    x, y = (_checks.number("lag1s", _correlation("lag1s", lag)) for lag in pair)
     if surrogates is None:
         n_samples = _SURROGATE_DURATION * operator_of(layer)[0].bank.longest_duration
         surrogates = min(math.ceil(n_samples / length), _MAX_SURROGATES)
@@ -189,12 +196,6 @@ def _probability(p: float) -> float:
             f"p={p:g} is not a probability; pass a value between 0 and 1, such as 0.95"
         )
     return p
-
-
-def _pair(name: str, values: Any) -> Sequence[Any]:
-    if not hasattr(values, "__len__") or getattr(values, "ndim", 1) == 0 or len(values) != 2:
-        raise ValueError(f"{name}={values!r} is not a pair; pass one value for x and one for y")
-    return values[0], values[1]
 
 
 def _numbers(name: str, values: Any) -> Tensor:

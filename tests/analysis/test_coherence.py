@@ -6,7 +6,7 @@ import torch
 from scipy import ndimage
 
 from benchmarks import device
-from torchcwt import Coherence, Morlet, Synchrosqueezing
+from torchcwt import Coherence, CWTWarning, Morlet, Synchrosqueezing, significance
 from torchcwt._analysis import chunks, coherence
 from torchcwt._analysis.row_table import row_table
 
@@ -122,3 +122,28 @@ def test_errors():
     ]:
         with pytest.raises(ValueError, match=message):
             call()
+
+
+def test_default_rows_that_outlast_the_signals_warn():
+    layer = Coherence()
+    significance.coherence(layer, 100, (0.5, 0.5), surrogates=2)
+    with pytest.warns(CWTWarning, match="default f_min.*signal has 100,.*raise f_min"):
+        layer(*randn(2, 100))
+    Coherence()(*randn(2, 2000))
+
+
+@pytest.mark.parametrize("boundary", BOUNDARIES)
+@pytest.mark.parametrize("value", [0, 3])
+def test_a_gap_is_not_coherent(boundary, value):
+    layer, (x, y) = Coherence(f_min=0.03, boundary=boundary), torch.randn(2, 1000)
+    x[400:600] = y[400:600] = value
+    times = layer.times(1000)
+    for size in layer(x, y).abs(), layer(torch.randn(1000), y).abs():
+        assert not size[0, (times >= 410) & (times < 590)].any()
+        assert not size[:, times == 500].any()
+        assert size[:, (times >= 0) & (times < 1000) & ((times - 500).abs() > 100)].all()
+
+
+def test_a_probability_in_the_place_of_the_generator():
+    with pytest.raises(TypeError, match=r"generator=0.95.*p=0.95"):
+        significance.coherence(Coherence(), 200, (0.5, 0.5), 0.95)

@@ -93,3 +93,53 @@ def test_errors():
     ]:
         with pytest.raises((ValueError, TypeError), match=message):
             from_magnitude(*arguments)
+
+
+T = torch.arange(4000.0)
+BURST = torch.sin(T / 5) * torch.exp(-(((T - 2000) / 300) ** 2))
+
+
+def magnitudes(layer, x):
+    c = layer(x)
+    return [band.abs() for band in c] if isinstance(c, tuple) else c.abs()
+
+
+@pytest.mark.parametrize(
+    "layer",
+    [
+        CWT(),
+        CWT(norm="energy", boundary="full"),
+        MultirateCWT(),
+        Scalogram(hop_length=32, compensate=True),
+    ],
+)
+def test_an_offset_or_a_trend_comes_back(layer):
+    slow = torch.stack([5 + 0 * T, 0.2 + 0 * T, T / 1000 - 1, torch.sin(T / 400)])
+    found = from_magnitude(layer, magnitudes(layer, BURST + slow), 4000)
+    for got, wanted in zip(found, slow, strict=True):
+        assert error(*(x.view(-1, 250).mean(1) for x in (got, wanted))) < 0.05
+
+
+@pytest.mark.parametrize("layer", [CWT(), MultirateCWT()])
+def test_starting_from_a_mixture_recovers_the_waveform(layer):
+    clean = BURST - 0.5
+    noisy = clean + 0.1 * torch.randn(4000)
+    found = from_magnitude(layer, magnitudes(layer, clean), init=noisy.numpy())
+    assert error(found, clean) < error(noisy, clean) / 5
+
+
+def test_init_is_checked_and_broadcast():
+    layer, x = CWT(hop_length=8), torch.randn(2, 3, 999)
+    magnitude = layer(x).abs()
+    assert torch.equal(from_magnitude(layer, magnitude, None, 0, init=x[0, 0])[1, 2], x[0, 0])
+    found = from_magnitude(layer, magnitude, None, 0, init=x * torch.tensor([[1], [0], [1]]))
+    assert torch.equal(found[:, 0], x[:, 0])
+    assert torch.equal(found[:, 1], from_magnitude(layer, magnitude, 999, 0)[:, 1])
+    for init, message in [
+        (x[:, 0], r"init has shape \(2, 999\), but the result has \(2, 3, 999\)"),
+        (x[..., :500], "an init of that length"),
+        (x / 0, r"init\[0, 0, 0\] is -?inf"),
+        (x + 0j, "init is complex"),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            from_magnitude(layer, magnitude, init=init)

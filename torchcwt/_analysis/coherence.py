@@ -8,6 +8,7 @@ from functools import partial
 from typing import Any, ClassVar
 
 import torch
+import torch.nn.functional as F
 from scipy.fft import next_fast_len
 from torch import Tensor
 
@@ -33,6 +34,8 @@ from .row_table import RowTable, row_table
 
 # Smoothing by FFTs spreads a rounding error of this fraction of a row's largest power over the row.
 _SMOOTHING_ERROR = 1e-14
+# A row is silent where its signal is constant for this many of its standard deviations either way.
+_SILENT_DEVIATIONS = 2
 
 
 @inherit_option_docs(CWT)
@@ -41,7 +44,8 @@ class Coherence(AnalyticLayer):
 
     Its squared magnitude is the coherence, from 0 to 1, and its angle is how far `x` leads `y`. The
     spectra are smoothed in time by a Gaussian as long as each row's wavelet, and then over the
-    rows. The options from `sample_rate` on are those of `CWT`.
+    rows. It is 0 where either signal is constant for as long as the row's wavelet lasts. The
+    options from `sample_rate` on are those of `CWT`.
 
     Args:
         wavelet: An analytic `Wavelet`, or the name of a built-in one.
@@ -95,6 +99,10 @@ class Coherence(AnalyticLayer):
             ) from None
         if self._warn_on_first_call(a):
             input_warnings.warn_if_not_finite("y", b)
+            # A row that outlasts the signals reads as coherent, so here a default one warns too.
+            if not self._fixed_options.get("lowest_row_option"):
+                duration = self._operator.bank.longest_duration
+                input_warnings.warn_if_row_too_long("f_min", duration, a.shape[-1], 1, default=True)
         dtype = torch.promote_types(a.dtype, b.dtype)
         signals = [signal.to(dtype).expand(shape) for signal in (a, b)]
         workspace_rows = 4 * len(self._operator.rows)  # Each row has four smoothed spectra.
@@ -126,11 +134,38 @@ class Coherence(AnalyticLayer):
         floor = _SMOOTHING_ERROR * (box @ spectra[:2].detach().amax(-1, keepdim=True))
         floor = floor + torch.finfo(x.dtype).eps ** 2 / 64
 
-        def finish(spectra: Tensor, box: Tensor) -> Tensor:
-            return _normalise(box @ spectra, floor, x.dtype).to(x.device)
+        # In silence a row holds only the far tails of its filter, which are alike for both signals.
+        silence = self._silence(both).unflatten(0, (2, len(x))).amax(0)[:, None].to(box.device)
+        reach = _SILENT_DEVIATIONS * table.deviation.detach()[:, None]
 
-        by_column = spectra.split(chunk_size(rows, 2 * len(x) * n_rows), -1)
-        return map_chunks(finish, ((chunk, box) for chunk in by_column), -1, length)
+        def finish(spectra: Tensor, box: Tensor, silence: Tensor) -> Tensor:
+            return _normalise(box @ spectra, floor, silence <= reach, x.dtype).to(x.device)
+
+        size = chunk_size(rows, 2 * len(x) * n_rows)
+        by_column = zip(spectra.split(size, -1), silence.split(size, -1), strict=True)
+        return map_chunks(finish, ((chunk, box, own) for chunk, own in by_column), -1, length)
+
+    def _silence(self, x: Tensor) -> Tensor:
+        """Return the distance (batch, columns) of each column from a change in `x` (batch, T)."""
+        axis, x = self._operator.axis, x.detach()
+        columns, first = axis.n_columns(x.shape[-1]), 0
+        if self.boundary == "periodic":
+            x, first = x.repeat(1, 3), columns
+        elif self.boundary in ("zero", "full"):
+            first = 1 - round(axis.origin)
+            x = F.pad(x, (first, columns + 2 - first - x.shape[-1]))
+            first = 1
+        return _distance_to_change(x)[:, first : first + columns]
+
+
+def _distance_to_change(x: Tensor) -> Tensor:
+    """Return each sample's distance (..., T) from the nearest that differs from a neighbour."""
+    index, far = torch.arange(x.shape[-1], device=x.device), 2**40
+    changed = x != torch.cat([x[..., :1], x[..., :-1]], -1)
+    changed = changed | changed.roll(-1, -1)
+    before = torch.where(changed, index, -far).cummax(-1).values
+    after = torch.where(changed, index, far).flip(-1).cummin(-1).values.flip(-1)
+    return torch.minimum(index - before, after - index)
 
 
 def _smooth_in_time(
@@ -184,10 +219,13 @@ def _box_matrix(table: RowTable, octaves: float) -> Tensor:
     return overlap / overlap.sum(1, keepdim=True)
 
 
-def _normalise(spectra: Tensor, floor: Tensor, dtype: torch.dtype) -> Tensor:
-    """Divide the cross spectrum by the root of both powers, from (4, ...) to complex (...)."""
+def _normalise(spectra: Tensor, floor: Tensor, has_sound: Tensor, dtype: torch.dtype) -> Tensor:
+    """Divide the cross spectrum by the root of both powers, from (4, ...) to complex (...).
+
+    The result is 0 where the mask `has_sound` (...) is false.
+    """
     power, (real, imag) = spectra[:2].clamp(min=0) + floor, spectra[2:]
     # The margin keeps the magnitude at most 1 through all later rounding.
     bound = (real * real + imag * imag) * (1 + 8 * torch.finfo(dtype).eps)
-    scale = torch.maximum(power[0] * power[1], bound).rsqrt()
+    scale = torch.maximum(power[0] * power[1], bound).rsqrt() * has_sound
     return torch.complex((real * scale).to(dtype), (imag * scale).to(dtype))

@@ -11,7 +11,7 @@ from torch import Tensor
 from .._bank import measurements
 from .._bank.design import CONE_TOLERANCE, abs_squared
 from .._layers.forward_layer import ForwardLayer, operator_of
-from .._layers.layer import set_input_checks
+from .._layers.layer import without_input_checks
 from .chunks import signals_at_once
 from .coherence import Coherence
 
@@ -74,8 +74,8 @@ def coherence_levels(
     for start in range(0, n_pairs, step):
         shape = min(step, n_pairs - start), length
         x, y = (surrogates(shape, lag1, generator).to(device) for lag1 in lag1s)
-        set_input_checks(layer, pending=False)
-        coherence = abs_squared(layer(x, y)[:, rows, columns])
+        with without_input_checks(layer):
+            coherence = abs_squared(layer(x, y)[:, rows, columns])
         bins = (coherence * _HISTOGRAM_BINS).long().clamp(max=_HISTOGRAM_BINS - 1)
         index = (bins + _HISTOGRAM_BINS * rows).flatten()
         histogram += index.bincount(minlength=len(histogram)).cpu()

@@ -1,7 +1,7 @@
 """Phase retrieval: finding a signal whose transform has given magnitudes.
 
-A first estimate comes from `phase_gradient`. L-BFGS then lowers the squared error of the
-magnitudes.
+A first estimate comes from the user, or else from `phase_gradient` and from the scaling row, whose
+signs are chosen to make it smooth. L-BFGS then lowers the squared error of the magnitudes.
 """
 
 from collections.abc import Sequence
@@ -9,6 +9,7 @@ from functools import partial
 from typing import Any
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
 from .. import _checks
@@ -23,6 +24,8 @@ from .phase_gradient import initial_signal
 from .row_table import row_table
 
 MagnitudeLayer = CWT | MultirateCWT | Scalogram
+# A scaling row that changes sign and has less of the energy than this is left to the iteration.
+_MIN_SCALING_SHARE = 0.01
 
 
 class PhaseRetrieval:
@@ -47,10 +50,12 @@ class PhaseRetrieval:
             for band_times in times
         ]
 
-    def __call__(self, bands: Sequence[Tensor], iterations: int) -> Tensor:
-        """Return signals (batch, length), given each band's magnitudes (batch, rows, columns)."""
-        batch, like = len(bands[0]), bands[0]
-        table, rows = row_table(self._layer, like), self._operator.rows
+    def __call__(self, bands: Sequence[Tensor], init: Tensor | None, iterations: int) -> Tensor:
+        """Return signals (batch, length), given each band's magnitudes (batch, rows, columns).
+
+        `init` (batch, length) holds the signals to start from, if there are any.
+        """
+        like, rows = bands[0], self._operator.rows
         # With the weights of the synthesis, the curvature is about 1 under any norm.
         weights = self._operator.bank.detached_rows(self._state).weight[rows.start : rows.stop]
         weights = weights.to(like.dtype).to(like.device)[:, None].split(self._operator.output_rows)
@@ -66,8 +71,27 @@ class PhaseRetrieval:
             ]
             return torch.stack(errors).sum(0)
 
-        start = initial_signal(partial(self._interpolate, bands), table, batch, self._length)
+        if init is None:
+            start = self._first_estimate(bands)
+        elif init.is_meta or (is_given := init.any(-1, keepdim=True)).all():
+            start = init / peak
+        else:  # Magnitudes have no gradient at a signal of zeros.
+            start = torch.where(is_given, init / peak, self._first_estimate(bands))
         return minimise(loss, start, iterations) * peak
+
+    def _first_estimate(self, bands: Sequence[Tensor]) -> Tensor:
+        """Return signals (batch, length) that roughly have the magnitudes `bands`."""
+        table = row_table(self._layer, bands[0])
+        x = initial_signal(partial(self._wavelet_rows, bands), table, len(bands[0]), self._length)
+        if not self._operator.compensate:
+            return x
+        magnitude = bands[-1][:, -1] / float(self._layer.filters(1).detach()[-1].abs())
+        signs = _smoothest_signs(magnitude)
+        times = torch.arange(self._length, dtype=torch.float64, device="cpu")
+        low = _interpolate(signs * magnitude, times, *self._time_grids[-1])
+        is_offset = (signs > 0).all(-1) & (magnitude.amin(-1) > magnitude.amax(-1) / 10)
+        counts = is_offset | (low.square().sum(-1) > _MIN_SCALING_SHARE * x.square().sum(-1))
+        return x + counts[:, None] * low
 
     def _magnitudes(self, x: Tensor) -> list[Tensor]:
         """Return each band's magnitudes (batch, rows, columns) for the signals `x` (batch, T)."""
@@ -75,23 +99,15 @@ class PhaseRetrieval:
             return [(pooled_power(self._layer, x).clamp(min=0) + 1e-30).sqrt()]
         return [band.abs() for band in self._operator.transform(x, self._state)]
 
-    def _interpolate(self, bands: Sequence[Tensor], times: Tensor) -> Tensor:
-        """Interpolate the wavelet rows linearly at `times` (n,), and return (batch, J, n)."""
-        rows = []
-        for band, (first, spacing) in zip(bands, self._time_grids, strict=True):
-            last = band.shape[-1] - 1
-            position = ((times - first) / spacing).clamp(0, last)
-            left = position.long()
-            fraction, left = (position - left).to(band), left.to(band.device)
-            rows.append(
-                torch.lerp(band[..., left], band[..., (left + 1).clamp(max=last)], fraction)
-            )
-        all_rows = torch.cat(rows, 1)
-        return all_rows[:, 1:-1] if self._operator.compensate else all_rows
+    def _wavelet_rows(self, bands: Sequence[Tensor], times: Tensor) -> Tensor:
+        """Return the wavelet rows (batch, J, n) of `bands` at `times` (n,)."""
+        grids = zip(bands, self._time_grids, strict=True)
+        rows = torch.cat([_interpolate(band, times, *grid) for band, grid in grids], 1)
+        return rows[:, 1:-1] if self._operator.compensate else rows
 
 
 def from_magnitude(
-    layer: MagnitudeLayer, magnitude: Any, length: int | None, iterations: int
+    layer: MagnitudeLayer, magnitude: Any, length: int | None, iterations: int, init: Tensor | None
 ) -> Tensor:
     """Implement `functional.from_magnitude` for tensors. See there for the arguments."""
     if not isinstance(layer, MagnitudeLayer):
@@ -105,19 +121,69 @@ def from_magnitude(
     # The iteration needs autograd, even if the caller is in inference mode.
     with torch.inference_mode(False), torch.no_grad():
         bands = _amplitudes(layer, magnitude)
+        if length is None and init is not None and init.ndim:
+            length = init.shape[-1]
         length = _length(layer, bands, length)
         retrieval, shape = PhaseRetrieval(layer, length), bands[0].shape[:-2]
         if (columns := [band.shape[-1] for band in bands]) != retrieval.columns:
             raise ValueError(
                 f"magnitude has {', '.join(map(str, columns))} columns, but length={length} gives "
                 f"{', '.join(map(str, retrieval.columns))}; pass the length of the signal"
+                + ("" if init is None else ", and an init of that length")
             )
+        if init is not None:
+            init = _check_init(init, (*shape, length)).to(bands[0])
         if not shape.numel():
             return bands[0].new_empty(*shape, length)
         step = signals_at_once(length * len(layer.frequencies))
-        parts = zip(*(b.reshape(-1, *b.shape[-2:]).split(step) for b in bands), strict=True)
-        signals = concatenate((retrieval(part, iterations) for part in parts), 0, shape.numel())
-        return signals.view(*shape, length)
+        parts = [*zip(*(b.reshape(-1, *b.shape[-2:]).split(step) for b in bands), strict=True)]
+        starts = [None] * len(parts) if init is None else init.reshape(-1, length).split(step)
+        pieces = (retrieval(*each, iterations) for each in zip(parts, starts, strict=True))
+        return concatenate(pieces, 0, shape.numel()).view(*shape, length)
+
+
+def _check_init(init: Tensor, shape: Sequence[int]) -> Tensor:
+    """Check the signals to start from, and return them expanded to `shape`, which is (..., T)."""
+    if init.is_complex():
+        raise ValueError(f"init is complex ({init.dtype}); pass a real signal, or init.real")
+    sizes = zip(init.shape[-2::-1], shape[-2::-1], strict=False)
+    fits = 0 < init.ndim <= len(shape) and init.shape[-1] == shape[-1]
+    if not fits or any(own not in (1, size) for own, size in sizes):
+        raise ValueError(
+            f"init has shape {tuple(init.shape)}, but the result has {tuple(shape)}; pass a signal "
+            "of that length for each set of magnitudes, or one for all"
+        )
+    if found := _checks.describe_not_finite("init", init):
+        raise ValueError(f"{found}; fill them in")
+    return init.detach().expand(shape)
+
+
+def _interpolate(values: Tensor, times: Tensor, first: float, spacing: float) -> Tensor:
+    """Interpolate `values` (..., columns) linearly at `times` (n,), and return (..., n).
+
+    The columns lie at the times `first`, `first + spacing` and so on.
+    """
+    last = values.shape[-1] - 1
+    position = ((times - first) / spacing).clamp(0, last)
+    left = position.long()
+    fraction, left = (position - left).to(values), left.to(values.device)
+    return torch.lerp(values[..., left], values[..., (left + 1).clamp(max=last)], fraction)
+
+
+def _smoothest_signs(magnitude: Tensor) -> Tensor:
+    """Return the signs (batch, n) that make a smooth real row of its `magnitude` (batch, n).
+
+    The sign changes at a minimum if that lowers the second differences. The magnitudes cannot tell
+    a row from its negative, so the one with a positive sum is chosen.
+    """
+    if magnitude.shape[-1] < 4:
+        return torch.ones_like(magnitude)
+    a, b, c, d = magnitude.unfold(-1, 4, 1).unbind(-1)
+    as_is = (a - 2 * b + c).abs() + (b - 2 * c + d).abs()
+    flipped = (a - 2 * b - c).abs() + (b + 2 * c - d).abs()
+    flips = F.pad((c < a) & (b <= d) & (flipped < as_is), (2, 1))
+    signs = 1 - 2 * (flips.cumsum(-1) % 2).to(magnitude.dtype)
+    return torch.where((signs * magnitude).sum(-1, keepdim=True) < 0, -signs, signs)
 
 
 def _spacing(times: Tensor, length: int) -> float:

@@ -2,7 +2,8 @@
 
 A ridge is the path through the rows that the Viterbi algorithm finds cheapest. Each column costs
 the negative logarithm of the power on the path, and each jump costs its square in octaves. The band
-around a ridge is then cleared, and the next ridge is found in what remains.
+around a ridge is then cleared, and the next ridge is found in what remains. The width of that band
+follows the wavelet's bandwidth.
 """
 
 import math
@@ -13,49 +14,74 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from .._warnings import warn
 from .chunks import chunk_size, map_chunks, peak_scale
+from .row_table import RowTable
 
-_POWER_FLOOR = 1e-8  # Power below this fraction of the largest makes a path no more expensive.
-_CLEARED_OCTAVES = 0.25  # So much is cleared on either side of a ridge.
-_CENTROID_OCTAVES = 0.125  # The centroid of so much on either side refines a ridge's frequency.
+_POWER_FLOOR = 1e-8  # Power below this fraction of its column's makes a path no more expensive.
+_QUIETEST_COLUMN = 1e-4  # Columns below this fraction of the largest power share one floor.
+# So many octaves on either side of a ridge belong to it, but no fewer and no more than these
+# multiples of the standard deviation of the row's filter.
+_USUAL_WIDTH, _MIN_DEVIATIONS, _MAX_DEVIATIONS = 0.25, 1.0, 2.4
+_MAX_OUTSIDE_RATIO = 50  # With so much more energy outside the rows than in them, `ridges` warns.
 # A path's length in samples and the square of its slope both depend on the sample rate. So the
 # default penalty is this factor times the square of the number of samples in a cycle.
 _PENALTY_FACTOR = 50.0
+_MAX_PERIOD_RATIO = 4  # That cycle is at most so many times as long as that of a jump's own rows.
 _STEPS_PER_CYCLE = 8  # Finer steps in time would only make a jump to the next row more expensive.
 
 
-@torch.no_grad()
-def find_paths(rows: Tensor, cycles: Tensor, count: int, penalty: float | None) -> Tensor:
-    """Return the row indices (batch, count, T) of the ridges in `rows` (batch, J, T).
+def half_widths(table: RowTable) -> Tensor:
+    """Return, for each row, how many octaves (J,) on either side of a ridge belong to it."""
+    deviation = 1 / (table.deviation * table.omega * math.log(2)).detach()
+    return (
+        (_MIN_DEVIATIONS * deviation).clamp(min=_USUAL_WIDTH).minimum(_MAX_DEVIATIONS * deviation)
+    )
 
-    The strongest ridge comes first. `cycles` (J,) holds the rows' frequencies in cycles per sample.
+
+def mode_widths(table: RowTable) -> Tensor:
+    """Return the `half_widths` (J,), widened where they would miss the neighbouring rows."""
+    return _radius(table.omega.detach().log2(), half_widths(table) / 1.01)
+
+
+@torch.no_grad()
+def find_paths(s: Tensor, table: RowTable, count: int, penalty: float | None) -> Tensor:
+    """Return the row indices (batch, count, T) of the ridges in `s` (batch, J + 2, T).
+
+    The indices count the wavelet rows, and the strongest ridge comes first. `table` is on the CPU.
     """
-    shape = len(rows), count, rows.shape[-1]
-    if rows.is_meta or not len(rows):
-        return rows.new_zeros(shape, dtype=torch.int64)
-    magnitude = rows.abs().nan_to_num_(0, 0)
+    if s.is_meta or not len(s):
+        return s.new_zeros((len(s), count, s.shape[-1]), dtype=torch.int64)
+    magnitude = s[:, 1:-1].abs().nan_to_num_(0, 0)
     power = magnitude.div_(peak_scale(magnitude, (1, 2))).square_()
-    floor = _POWER_FLOOR * power.amax((1, 2), keepdim=True).clamp(min=1)
-    octaves, paths = cycles.log2(), []
+    loudest = power.amax(1, keepdim=True)
+    quietest = _QUIETEST_COLUMN * loudest.amax(2, keepdim=True).clamp(min=1)
+    floor = _POWER_FLOOR * torch.maximum(loudest, quietest)
+    periods, octaves, paths = 2 * math.pi / table.omega, table.omega.log2(), []
     distances = (octaves[:, None] - octaves).abs()
-    cleared = (distances <= _radius(octaves, _CLEARED_OCTAVES)).to(rows.device)
+    cleared = (distances <= _radius(octaves, half_widths(table))).to(s.device)
+    # The default penalty falls again in the rows far above the strongest. Otherwise a ridge that is
+    # strongest at a low frequency could not follow a sweep upwards.
+    longest = _MAX_PERIOD_RATIO * periods
+    limits = _PENALTY_FACTOR * longest[:, None] * longest if penalty is None else None
     for _ in range(count):
         if penalty is None:
-            penalties = _PENALTY_FACTOR / cycles[power.mean(-1).argmax(-1).cpu()].square()
+            penalties = _PENALTY_FACTOR * periods[power.mean(-1).argmax(-1).cpu()].square()
         else:
-            penalties = cycles.new_full((len(rows),), penalty)
-        paths.append(_cheapest_path(power, floor, penalties, distances.square()))
+            penalties = periods.new_full((len(s),), penalty)
+        paths.append(_cheapest_path(power, floor, penalties, limits, distances.square()))
         power.masked_fill_(cleared[paths[-1]].mT, 0)
+    _warn_if_outside_rows(s, paths[0], table)
     return torch.stack(paths, 1)
 
 
-def refine(rows: Tensor, frequencies: Tensor, paths: Tensor) -> Tensor:
+def refine(rows: Tensor, frequencies: Tensor, paths: Tensor, table: RowTable) -> Tensor:
     """Return the frequency (batch, count, T) of the centroid of `rows` around each path.
 
     `rows` is (batch, J, T), `frequencies` is (J,), and `paths` comes from `find_paths`.
     """
     octaves, peak = frequencies.detach().log2(), peak_scale(rows, (1, 2))
-    radius = _radius(octaves, _CENTROID_OCTAVES)
+    radius = _radius(octaves, half_widths(table) / 2)
 
     def centroid(rows: Tensor, paths: Tensor, frequencies: Tensor) -> Tensor:
         near = (octaves[:, None] - octaves[paths][:, :, None]).abs() <= radius[:, None]
@@ -65,18 +91,31 @@ def refine(rows: Tensor, frequencies: Tensor, paths: Tensor) -> Tensor:
 
     size = chunk_size(rows, paths.shape[0] * paths.shape[1] * len(frequencies))
     chunks = zip(rows.split(size, -1), paths.split(size, -1), strict=True)
-    return map_chunks(centroid, ((*chunk, frequencies) for chunk in chunks), -1, rows.shape[-1])
+    found = map_chunks(centroid, ((*chunk, frequencies) for chunk in chunks), -1, rows.shape[-1])
+    if rows.shape[-1] == 1:
+        return found
+    # The two end rows also collect everything beyond them, whose frequency only their phase tells.
+    for end, is_beyond in ((table.order[:1], torch.lt), (table.order[-1:], torch.gt)):
+        omega = _phase_derivative(rows.detach().index_select(1, end) / peak)
+        beyond = (paths == end) & is_beyond(omega, table.omega[end]) & (omega > 0)
+        found = torch.where(beyond, omega * (frequencies / table.omega).detach()[end], found)
+    return found
 
 
-def modes(rows: Tensor, frequencies: Tensor, ridges: Tensor, width: float) -> Tensor:
-    """Sum the real `rows` (..., J, T) within `width` octaves of `ridges` (..., count, T).
+def modes(rows: Tensor, frequencies: Tensor, ridges: Tensor, widths: Tensor) -> Tensor:
+    """Sum the `rows` (..., J, T) around `ridges` (..., count, T), into the shape of `ridges`.
 
-    `frequencies` (J,) is in the unit of `ridges`, and the result has the shape of `ridges`.
+    A row belongs to its nearest ridge, if that is within the row's `widths` (J,) in octaves. Ridges
+    that are equally near share it. `frequencies` (J,) is in the unit of `ridges`.
     """
     octaves = frequencies.detach().log2()[:, None]
 
     def sum_around(rows: Tensor, ridges: Tensor) -> Tensor:
-        near = (octaves - ridges.log2().unsqueeze(-2)).abs() <= width
+        distances = (octaves - ridges.log2().unsqueeze(-2)).abs().nan_to_num(math.inf)
+        near = distances <= widths[:, None]
+        if ridges.shape[-2] > 1:
+            near = near & (distances == distances.amin(-3, keepdim=True))
+            rows = rows / near.sum(-3).clamp(min=1)
         return (near * rows.unsqueeze(-3)).sum(-2)
 
     size = chunk_size(rows, ridges.shape[:-1].numel() * len(frequencies))
@@ -84,14 +123,45 @@ def modes(rows: Tensor, frequencies: Tensor, ridges: Tensor, width: float) -> Te
     return map_chunks(sum_around, chunks, -1, rows.shape[-1])
 
 
-def _radius(octaves: Tensor, minimum: float) -> Tensor:
+def _phase_derivative(z: Tensor) -> Tensor:
+    """Return how fast the phase of `z` (..., T) turns, in radians per sample (..., T)."""
+    steps = z[..., 1:] * z[..., :-1].conj()
+    padded = torch.cat([steps[..., :1], steps, steps[..., -1:]], -1)
+    return (padded[..., 1:] + padded[..., :-1]).angle()
+
+
+def _warn_if_outside_rows(s: Tensor, path: Tensor, table: RowTable) -> None:
+    """Warn if the strongest part of a signal lies above or below the wavelet rows.
+
+    `s` is (batch, J + 2, T), and `path` (batch, T) is its strongest ridge.
+    """
+    parts = torch.stack([s[:, 0].real, s[:, 1:-1].real.sum(1), s[:, -1].real], 1)
+    above, inside, below = (parts / peak_scale(parts, (1, 2))).var(-1, correction=0).T
+    rounding = (10 * torch.finfo(inside.dtype).eps) ** 2
+    for outside, end, side, remedy in (
+        (above, int(table.order[-1]), "above the highest", "raise f_max"),
+        (below, int(table.order[0]), "below the lowest", "lower f_min, or remove the trend"),
+    ):
+        # With very few rows, any ridge is at an end for most of the time.
+        stays_at_end = (path == end).float().mean(-1) > 0.5 + 2 / len(table.order)
+        ratio = torch.where(stays_at_end, 1, _MAX_OUTSIDE_RATIO)
+        if (outside > ratio * inside + rounding).any():
+            warn(
+                f"most of the signal lies {side} wavelet row, where a ridge is unreliable and a "
+                f"mode is incomplete; {remedy}"
+            )
+
+
+def _radius(octaves: Tensor, minimum: Tensor) -> Tensor:
     """Return a distance (J,) for each row: `minimum`, or more if that misses its neighbours."""
     ordered, order = octaves.sort()
     gaps = F.pad(ordered.diff(), (1, 1))
-    return (1.01 * torch.maximum(gaps[1:], gaps[:-1]))[order.argsort()].clamp(min=1.01 * minimum)
+    return 1.01 * torch.maximum(gaps[1:], gaps[:-1])[order.argsort()].maximum(minimum)
 
 
-def _cheapest_path(power: Tensor, floor: Tensor, penalties: Tensor, jumps: Tensor) -> Tensor:
+def _cheapest_path(
+    power: Tensor, floor: Tensor, penalties: Tensor, limits: Tensor | None, jumps: Tensor
+) -> Tensor:
     """Return the row indices (batch, T) of the cheapest path through each signal's `power`.
 
     The power is first averaged over frames, whose length follows the penalty. Signals with the same
@@ -99,8 +169,9 @@ def _cheapest_path(power: Tensor, floor: Tensor, penalties: Tensor, jumps: Tenso
 
     Args:
         power: (batch, J, T).
-        floor: (batch, 1, 1), which is added to the power.
+        floor: (batch, 1, T), which is added to the power.
         penalties: (batch,), the cost of a jump of one octave.
+        limits: (J, J), the largest penalty between each pair of rows, if there is one.
         jumps: (J, J), the squared distances between the rows in octaves.
     """
     length = power.shape[-1]
@@ -109,9 +180,10 @@ def _cheapest_path(power: Tensor, floor: Tensor, penalties: Tensor, jumps: Tenso
     result = torch.empty(len(power), length, dtype=torch.int64, device="cpu")
     for hop in hops.unique().tolist():
         for signals in (hops == hop).nonzero()[:, 0].split(chunk_size(jumps, jumps.numel())):
-            frames = F.avg_pool1d(power[signals], hop, ceil_mode=True)
-            costs = -(frames + floor[signals]).log().permute(2, 0, 1).cpu()
-            transitions = jumps * (penalties[signals] / hop**2)[:, None, None]
+            frames, floors = (F.avg_pool1d(t[signals], hop, ceil_mode=True) for t in (power, floor))
+            costs = -(frames + floors).log().permute(2, 0, 1).cpu()
+            own = penalties[signals, None, None]
+            transitions = jumps * (own if limits is None else own.minimum(limits)) / hop**2
             path = torch.from_numpy(_viterbi(costs.contiguous().numpy(), transitions.numpy()))
             result[signals] = path.T.repeat_interleave(hop, 1)[:, :length]
     return result.to(power.device)

@@ -7,11 +7,12 @@ from weakref import WeakKeyDictionary
 import torch
 from torch import Tensor
 
-from .._bank.bank import FilterBank
+from .._bank.bank import CPU, FilterBank
 from .._bank.design import RowParameters
 from .._bank.moments import moments
 from .._cache import Cache
 from .._layers.forward_layer import ForwardLayer, operator_of
+from .._modes import default_device
 
 
 class RowTable(NamedTuple):
@@ -56,6 +57,12 @@ def row_table(layer: ForwardLayer, like: Tensor) -> RowTable:
     return _FIXED_TABLES.setdefault(bank, Cache()).pin(
         (dtype, device), lambda _: _compute(bank, bank.initial_rows).to(dtype, device)
     )
+
+
+def cpu_table(bank: FilterBank, rows: RowParameters) -> RowTable:
+    """Return the table of `rows` that are on the CPU, in float64."""
+    with default_device(CPU):
+        return _compute(bank, rows)
 
 
 def _compute(bank: FilterBank, rows: RowParameters) -> RowTable:

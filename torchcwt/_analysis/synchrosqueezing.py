@@ -33,7 +33,7 @@ from . import ridges as ridge_extraction
 from .analytic_layer import UNSUPPORTED_OPTIONS, AnalyticLayer
 from .chunks import map_signals, peak_scale
 from .reassign import squeeze
-from .row_table import row_table
+from .row_table import cpu_table, row_table
 
 
 @inherit_option_docs(CWT)
@@ -101,32 +101,43 @@ class Synchrosqueezing(AnalyticLayer):
     def ridges(self, s: Tensor, count: int = 1, penalty: float | None = None) -> Tensor:
         """Return the frequencies (..., count, T) of the strongest curves, from low to high.
 
+        A ridge has a value in every column, even where its tone has ended and only noise is left.
+        The amplitude of its mode tells where that is. Where two curves cross, they change places.
+
         Args:
             s: The layer's output (..., J + 2, T).
             count: The number of curves.
             penalty: The cost of a jump of one octave between two samples, where each sample costs
                 its negative log power. By default it is 50 times the square of the samples in a
-                cycle of the strongest row, which gives the same ridge at any sample rate.
+                cycle of the strongest row, which gives the same ridge at any sample rate. It is
+                lower in the rows far above that one.
         """
         s, frequencies = self._check_output(s), self.frequencies
         count = _checks.count("count", count, len(frequencies))
         penalty = None if penalty is None else _checks.number("penalty", penalty, 0)
-        rows = s.reshape(s.shape[:-2].numel(), *s.shape[-2:])[:, 1:-1]
-        cycles = self._operator.bank.detached_rows(self._bank.values()).centre / (2 * math.pi)
-        paths = without_compile(ridge_extraction.find_paths)(rows, cycles, count, penalty)
-        found = ridge_extraction.refine(rows, frequencies.to(s.real.dtype).to(s.device), paths)
+        batch = s.reshape(s.shape[:-2].numel(), *s.shape[-2:])
+        paths = without_compile(self._find_paths)(batch, count, penalty)
+        frequencies, table = frequencies.to(s.real.dtype).to(s.device), row_table(self, s.real)
+        found = ridge_extraction.refine(batch[:, 1:-1], frequencies, paths, table)
         return found.sort(1).values.reshape(*s.shape[:-2], count, s.shape[-1])
 
-    def modes(self, s: Tensor, ridges: Tensor, width: float = 0.25) -> Tensor:
+    def modes(
+        self, s: Tensor, ridges: Tensor, width: float | None = None, *, analytic: bool = False
+    ) -> Tensor:
         """Return the part (..., count, T) of the signal that lies around each ridge.
+
+        What lies near several ridges goes to the nearest, so the modes count nothing twice.
 
         Args:
             s: The layer's output (..., J + 2, T).
             ridges: Frequencies (..., count, T), such as those from the method `ridges`.
-            width: How many octaves on either side of a ridge belong to it.
+            width: How many octaves on either side of a ridge belong to it. By default it follows
+                the wavelet's bandwidth, and is 0.25 for the default wavelet.
+            analytic: Whether to return complex modes. Their real part is the mode, their `abs()`
+                is its amplitude, and their `angle()` is its phase.
         """
-        rows, width = self._check_output(s).real[..., 1:-1, :], _checks.positive("width", width)
-        ridges = _checks.floating("ridges", ridges).to(rows)
+        rows = self._check_output(s)[..., 1:-1, :]
+        ridges = _checks.floating("ridges", ridges).to(rows.real)
         try:
             shape = torch.broadcast_shapes(ridges.shape, (*s.shape[:-2], 1, s.shape[-1]))
         except RuntimeError:
@@ -136,8 +147,13 @@ class Synchrosqueezing(AnalyticLayer):
                 f"ridges has shape {tuple(ridges.shape)}, and s has {tuple(s.shape)}; pass "
                 "(..., count, T) frequencies, as `ridges` gives them"
             )
-        frequencies = self.frequencies.to(rows.dtype).to(rows.device)
-        return ridge_extraction.modes(rows, frequencies, ridges.expand(shape), width)
+        frequencies = self.frequencies.to(ridges.dtype).to(ridges.device)
+        if width is None:
+            widths = ridge_extraction.mode_widths(row_table(self, ridges))
+        else:
+            widths = torch.full_like(frequencies, _checks.positive("width", width))
+        parts = rows if _checks.flag("analytic", analytic) else rows.real
+        return ridge_extraction.modes(parts, frequencies, ridges.expand(shape), widths)
 
     def __getstate__(self) -> dict[str, Any]:
         state = super().__getstate__()
@@ -160,6 +176,13 @@ class Synchrosqueezing(AnalyticLayer):
         low = self._low_pass.transform(remainder, ())[0][:, -1].real
         s[:, 0], s[:, -1] = remainder - low, low
         return s
+
+    @torch.no_grad()
+    def _find_paths(self, s: Tensor, count: int, penalty: float | None) -> Tensor:
+        """Return the row indices (batch, count, T) of the ridges in `s` (batch, J + 2, T)."""
+        bank = self._operator.bank
+        table = cpu_table(bank, bank.detached_rows(self._bank.values()))
+        return ridge_extraction.find_paths(s, table, count, penalty)
 
     def _check_output(self, s: Tensor) -> Tensor:
         """Check that `s` is a complex output (..., J + 2, T) of this layer."""
