@@ -15,17 +15,19 @@ NUMBER = r"[-+]?(?:\d[\d.,]*|[.,]\d+)(?:[eEdD][-+]?\d+)?"
 CLOCK = r"\[?\d+:\d\d(?::\d\d)?(?:[.,]\d+)?\]?"
 DATE = r"(?:\d{4}[-/.]\d\d?[-/.]\d\d?|\d\d?[-/.]\d\d?[-/.]\d{2,4})(?:[T ]+\d\d?:\d\d.*)?"
 SPACED = r"[-+]?[1-9]\d{0,2}(?: \d{3})+(?:[.,]\d+)?"  # This has spaces between the thousands.
+BRACKETED = rf"\( ?({NUMBER}|{SPACED}) ?\)"  # Spreadsheets write negative numbers so.
 SUFFIX = (
     r" ?((?:[nuµμm]?[sV]|sec|m?g|[Gg]al|[cm]m|[cm]?m/s(?:\^?2|²)?))"  # This unit follows a number.
 )
 HALF_DAY, DURATION = rf"{CLOCK} ?[AaPp][Mm]", rf"\d+ days? {CLOCK}"
 _KINDS = {
     "time": re.compile(f"{CLOCK}|{DATE}|{HALF_DAY}|{DURATION}"),
-    "number": re.compile(f"(?:{NUMBER}|{SPACED})(?:{SUFFIX})?"),
+    "number": re.compile(f"(?:{NUMBER}|{SPACED}|{BRACKETED})(?:{SUFFIX})?"),
 }
 _GAP = re.compile(
     r"|[-+]?(nan|inf|infinity|n/?a|null|none|#n/a|#[a-z/0]+[!?]|-+|\?)", re.IGNORECASE
 )
+_STARTS_WITH_DATA = re.compile(rf"\s*(?:{DATE}|{CLOCK}|{NUMBER})(?:[,;\t|]|\s*$|\s+[-+.\d])")
 _COMMENT = "#", "%", "//", "!"
 _UNIT = re.compile(r"[(\[].*[)\]]|.*/.*|[num]?[vsg]|[cm]?m|(milli)?sec(ond)?s?|hz|gal|%|hh:mm.*|")
 # As a separator, SPACES stands for any run of blanks, and ALONE for a file with a single column.
@@ -53,6 +55,33 @@ class Layout(NamedTuple):
 def is_comment(line: str) -> bool:
     text = line.lstrip()
     return text.startswith(_COMMENT) and not re.match(r"#n/a|#[a-z/0]+[!?]", text, re.IGNORECASE)
+
+
+def is_rule(line: str) -> bool:
+    """Return whether a line is drawn with dashes or the like, as above or below a table."""
+    return bool(re.fullmatch(r"[-=_+:|,;\s]+", line) and re.search(r"[-=_]{3}", line))
+
+
+def join_quoted_lines(lines: list[str]) -> dict[int, str]:
+    """Return the lines by their numbers from 1, with a space for each line break in a quoted cell.
+
+    A quotation mark that would swallow a whole line of numbers is taken for a mistake.
+    """
+    joined, start = {}, 0
+    while start < len(lines):
+        text, end = lines[start], start + 1
+        while text.count('"') % 2 and end < len(lines) and not is_comment(text):
+            is_open = re.search(r'(^|[,;|\s])"([^"]|"")*$', text)
+            closes = re.match(r'([^"]|"")*"($|[,;|\s])', lines[end])
+            has_quote = '"' in lines[end].replace('""', "")
+            is_prose = not has_quote and not _STARTS_WITH_DATA.match(lines[end])
+            if not is_open or not (closes or is_prose):
+                break
+            text, end = f"{text} {lines[end]}", end + 1
+        if text.count('"') % 2:
+            text, end = lines[start], start + 1
+        joined[start + 1], start = text, end
+    return joined
 
 
 def cells_of(line: str, separator: str) -> list[str]:
@@ -168,6 +197,10 @@ def _first_row(lines: list[str], separator: str, kinds: list[str]) -> int:
         return first + 1
     # The lines above may be data with a missing or bad cell, which must not be taken for a header.
     while first and (line := lines[first - 1]).strip() and (found := own(line)):
+        # Dashes stand for missing values, except in a line that underlines the header.
+        underlines = is_rule(line) or re.fullmatch(r"\|?\s*-+([,;|\s]+-+)+[|\s]*", line)
+        if underlines and (first == 1 or "text" in own(lines[first - 2])):
+            break
         alone = len(cells_of(line, separator)) < len(kinds)
         marked = any(_GAP.fullmatch(cell) for cell in cells_of(line, separator) if cell)
         has_bad_cell = "number" in found and re.search(r"\d[.,]\d", cells_of(line, separator)[0])
@@ -186,8 +219,10 @@ def _first_row(lines: list[str], separator: str, kinds: list[str]) -> int:
 
 
 def _is_numbered_header(lines: list[str], separator: str) -> bool:
-    """Return whether the first line is 0, 1, 2, which pandas writes for columns with no names."""
+    """Return whether the first line numbers the columns, as (1), (2) or as pandas does: 0, 1, 2."""
     head, *rows = (cells_of(line, separator) for line in lines if line.strip())
+    if len(head) > 1 and head == [f"({i + 1})" for i in range(len(head))]:
+        return True
     labels = head[1:] if not head[0] else head
     if labels != [str(i) for i in range(len(labels))] or not labels:
         return False
@@ -204,7 +239,7 @@ def _is_numbered_header(lines: list[str], separator: str) -> bool:
 
 def _header(lines: list[str], separator: str, kinds: list[str]) -> tuple[list[str], ...]:
     """Return the names, the units and the remarks, given the `lines` above the data."""
-    above = [line for line in lines if re.search(r"[^\s,;|#%!/=*-]", line)]
+    above = [line for line in lines if re.search(r"[^\s,;|#%!/=*_+:-]", line)]
     nothing, rows = [""] * len(kinds), []
     for line in above[:-3:-1]:
         if (cells := _headings(line, separator, len(kinds))) is None:

@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from .layout import (
+    BRACKETED,
     CLOCK,
     DURATION,
     HALF_DAY,
@@ -22,6 +23,8 @@ from .layout import (
     cells_of,
     find_layout,
     is_comment,
+    is_rule,
+    join_quoted_lines,
 )
 from .text import InputError, folded, read_lines
 
@@ -119,8 +122,10 @@ def parse_table(
     """Like `read_table`, for lines that have already been read."""
     if skip_lines is not None and not 0 <= skip_lines < len(lines):
         raise InputError(f"--skip-lines {skip_lines} is not valid; give 0 to {len(lines) - 1}")
-    layout = find_layout(path, lines, decimal, skip_lines)
-    cells, columns, texts = _cells(path, lines, layout), [], []
+    numbered = join_quoted_lines(lines)
+    skip = None if skip_lines is None else sum(n <= skip_lines for n in numbered)
+    layout = find_layout(path, [*numbered.values()], decimal, skip)
+    cells, columns, texts = _cells(path, numbered, layout), [], []
     marks = _MISSING.findall(folded("\n".join(layout.remarks)))
     missing = [float(mark.replace(",", ".")) for mark in marks]
     numeric = {
@@ -140,7 +145,10 @@ def parse_table(
             texts.append(repr(name) if name else f"column {i + 1}")
     notes = {
         "decimal commas": commas,
-        f"numbers from line {layout.first + 1}": layout.first,
+        "numbers in brackets taken as negative": any(
+            cells[i][bare != ""].str.startswith("(").any() for i, (bare, _) in numeric.items()
+        ),
+        f"numbers from line {[*numbered][layout.first]}": layout.first,
         f"no numbers in {', '.join(texts)}": texts,
     }
     applicable = [note for note, applies in notes.items() if applies]
@@ -151,13 +159,15 @@ def parse_table(
     return Table(path, columns, layout.remarks, applicable)
 
 
-def _cells(path: Path, lines: list[str], layout: Layout) -> pd.DataFrame:
-    """Return the cells as strings, indexed by line number.
+def _cells(path: Path, lines: dict[int, str], layout: Layout) -> pd.DataFrame:
+    """Return the cells as strings, indexed by line number as the `lines` are.
 
     An empty line is kept as a missing value wherever it could stand for a sample.
     """
-    kept = {n: line for n, line in enumerate(lines, 1) if n > layout.first and not is_comment(line)}
+    kept = {n: line for n, line in [*lines.items()][layout.first :] if not is_comment(line)}
     filled = [n for n, line in kept.items() if line.strip(' \t,;|"')]
+    if len(filled) > 1 and is_rule(kept[filled[-1]]):
+        filled.pop()
     width, separator = len(layout.kinds), layout.separator
     double_spaced = len(filled) > 2 and set(np.diff(filled).tolist()) == {2}
     kept = {
@@ -187,7 +197,7 @@ def _cells(path: Path, lines: list[str], layout: Layout) -> pd.DataFrame:
     for _, column in cells.iloc[:, width:].items():
         if len(shifted := column.index[column.str.fullmatch(NUMBER)]):
             raise InputError(
-                f"{path}, line {shifted[0]}: {lines[shifted[0] - 1].strip()[:60]!r} has more than "
+                f"{path}, line {shifted[0]}: {lines[shifted[0]].strip()[:60]!r} has more than "
                 f"the {width} cell(s) of the other lines; correct it, or give --skip-lines"
             )
     return cells
@@ -196,10 +206,11 @@ def _cells(path: Path, lines: list[str], layout: Layout) -> pd.DataFrame:
 def _strip_units(path: Path, cells: pd.Series) -> tuple[pd.Series, str]:
     """Return the cells without a trailing unit or spaces between thousands, and that unit.
 
-    A cell that is not a number becomes empty.
+    A number in brackets becomes negative, and a cell that is not a number becomes empty.
     """
     if not cells.str.contains(r"[^\d.,eE+-]").any():
         return cells, ""
+    cells = cells.str.replace(f"^{BRACKETED}", lambda m: "-" + m[1].lstrip("+-"), regex=True)
     parts = cells.str.extract(f"^({NUMBER}|{SPACED})(?:{SUFFIX})?$")
     numbers, units = parts[0], parts[1][parts[0].notna()].fillna("").drop_duplicates()
     if len(units) > 1:

@@ -306,3 +306,45 @@ def test_what_is_refused():
         with pytest.raises(InputError, match=message):
             read(INPUTS / name)
     assert records.read_target(INPUTS / "t_3col.csv", "MCER Sa").acceleration.max() == 1.5
+
+
+BODY = [f"{i / 100},{v}" for i, v in enumerate(WAVE)]
+
+
+@pytest.mark.parametrize(
+    "lines",
+    [
+        ["t,x", "---,---", *BODY],
+        ["t,x", "-,-", *BODY],
+        ["t,x", "-" * 20, *BODY, "-" * 20],
+        ["=====", "t,x", "s,mV", "=====", *BODY, "====="],
+        [line.replace(",", "   ") for line in ["t,x", "----,------", *BODY]],
+        [f"| {line.replace(',', ' | ')} |" for line in ["t,x", ":---,---:", *BODY]],
+        ["t,x", "(1),(2)", *BODY],
+        ["t,x,note", BODY[0] + ',"lead\noff"', *(f"{row},ok" for row in BODY[1:])],
+        ["note,t,x", f'"a\n\nb ""c""\n2, d",{BODY[0]}', *(f"ok,{row}" for row in BODY[1:])],
+        ['t,"x\n(mV)",note', *(f'{row},"two\nlines"' for row in BODY)],
+        ["t,x", *(f"{i / 100},{f'({-v})' if v < 0 else v}" for i, v in enumerate(WAVE))],
+        ["t;x", *(f"{i / 100};{f'({v})' if v < 0 else v} mV" for i, v in enumerate(WAVE))],
+    ],
+)
+def test_rules_line_breaks_and_brackets_lose_nothing(written, lines):
+    recording = read_recording(written("\n".join(lines)), Wishes(columns=("x",)))
+    assert recording.rate == 100
+    np.testing.assert_array_equal(recording.samples, [WAVE])
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("a,b\n1.5,2\n---,---\n3,1\n2,5", "line 3"),
+        ("a,b\n---,---\n---,---\n3,1\n2,5", "line 3"),
+        ("x\n-\n1.5\n2\n", "line 2"),
+        ('a,b,c\n1.5,2,"x\ny"\n3,1,z\n2,,z\n4,1,z', "line 5"),
+        ('a,b,c\n1.5,,"x\ny"\n3,1,z\n2,5,z\n4,1,z', "line 2"),
+        ('a,b,c\n1.5,2,z\n7,1,"x\n3,1,z\n2,5,z"\n4,1,z\n0,1,z\n5,1,z', "never closed"),
+    ],
+)
+def test_they_hide_no_gap(written, text, message):
+    with pytest.raises(InputError, match=message):
+        read_recording(written(text), Wishes())
