@@ -59,7 +59,7 @@ def is_comment(line: str) -> bool:
 
 def is_rule(line: str) -> bool:
     """Return whether a line is drawn with dashes or the like, as above or below a table."""
-    return bool(re.fullmatch(r"[-=_+:|,;\s]+", line) and re.search(r"[-=_]{3}", line))
+    return bool(re.fullmatch(r'[-=_+:|,;"\s]+', line) and re.search(r"[-=_]{3}", line))
 
 
 def join_quoted_lines(lines: list[str]) -> dict[int, str]:
@@ -239,7 +239,7 @@ def _is_numbered_header(lines: list[str], separator: str) -> bool:
 
 def _header(lines: list[str], separator: str, kinds: list[str]) -> tuple[list[str], ...]:
     """Return the names, the units and the remarks, given the `lines` above the data."""
-    above = [line for line in lines if re.search(r"[^\s,;|#%!/=*_+:-]", line)]
+    above = [line for line in lines if re.search(r'[^\s,;|#%!/=*_+:"-]', line)]
     nothing, rows = [""] * len(kinds), []
     for line in above[:-3:-1]:
         if (cells := _headings(line, separator, len(kinds))) is None:

@@ -3,6 +3,7 @@
 import io
 import re
 import warnings
+from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Literal
@@ -157,6 +158,14 @@ def parse_table(
         columns = [Column(i, "", row) for i, row in enumerate(rows, 1)]
         applicable.append("each line taken as a column")
     return Table(path, columns, layout.remarks, applicable)
+
+
+def parse_numbers(path: Path, cells: pd.Series, separator: str) -> np.ndarray:
+    """Return the numbers (n,) in `cells`, which are indexed by line, and NaN for anything else."""
+    with suppress(ValueError):  # Plain numbers need none of the far slower patterns.
+        return cells.to_numpy(object).astype(float)
+    bare, _ = _strip_units(path, cells)
+    return _numbers(bare, _has_commas(path, bare, separator))
 
 
 def _cells(path: Path, lines: dict[int, str], layout: Layout) -> pd.DataFrame:

@@ -1,8 +1,10 @@
 """Reading text files in any common encoding, and the error for input that a user can correct."""
 
 import codecs
+import gzip
 import re
 import unicodedata
+import zlib
 from pathlib import Path
 
 
@@ -11,8 +13,16 @@ class InputError(ValueError):
 
 
 def read_lines(path: Path) -> list[str]:
-    """Return a file's lines, with typographic minus signs, spaces and digits made plain ASCII."""
+    """Return a file's lines, with typographic minus signs, spaces and digits made plain ASCII.
+
+    The file may be compressed by gzip.
+    """
     data = path.read_bytes()
+    if data.startswith(b"\x1f\x8b"):
+        try:
+            data = gzip.decompress(data)
+        except (OSError, EOFError, zlib.error) as error:
+            raise InputError(f"{path} is a damaged gzip file ({error}); copy it again") from None
     if data.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
         encoding = "utf-32"
     elif data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):

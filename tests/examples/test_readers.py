@@ -316,6 +316,7 @@ BODY = [f"{i / 100},{v}" for i, v in enumerate(WAVE)]
     [
         ["t,x", "---,---", *BODY],
         ["t,x", "-,-", *BODY],
+        ['"t","x"', '"---","---"', *BODY],
         ["t,x", "-" * 20, *BODY, "-" * 20],
         ["=====", "t,x", "s,mV", "=====", *BODY, "====="],
         [line.replace(",", "   ") for line in ["t,x", "----,------", *BODY]],

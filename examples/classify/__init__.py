@@ -1,0 +1,1 @@
+"""Time series classification by pooled wavelet features and a linear classifier."""
