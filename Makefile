@@ -18,7 +18,7 @@ COMPILE = -std=c++17 $(KERNEL)/module.cpp \
 	-isystem $(shell $(PYTHON) -c "import sysconfig; print(sysconfig.get_path('include'))")
 STRICT = $(COMPILE) -O2 -Wall -Wextra -Werror -DMODULE=kernel -c -o /dev/null
 
-.PHONY: demo test test-slow test-builds lint bench sanitize portable free-threaded
+.PHONY: demo test test-slow test-builds lint docs bench sanitize portable free-threaded
 
 demo: $(VENV)/with-demo
 	$(RUN) examples.demo $(ARGS)
@@ -42,6 +42,10 @@ lint: $(VENV)/with-examples,test
 	$(RUN) ruff format --check .
 	$(RUN) mypy
 	$(VENV)/bin/lint-imports
+
+# Builds the manual in build/site, and fails on any warning.
+docs: $(VENV)/with-docs
+	NO_MKDOCS_2_WARNING=1 $(RUN) mkdocs build --strict
 
 # The kernel's tests, on a copy that is built with the address and undefined-behaviour sanitizers.
 sanitize: $(VENV)/with-examples,test

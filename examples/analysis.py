@@ -71,16 +71,16 @@ def baltic_ice() -> Result:
     layer = Coherence(f_min=1 / 48, f_max=0.48, voices_per_octave=12, boundary="zero")
     c, lag1s = layer(x, y), (float(significance.lag1(x)), float(significance.lag1(y)))
     level = significance.coherence(layer, len(x), lag1s, torch.Generator().manual_seed(0))
-    inside = layer.cone_of_influence(len(x), _CONE_TOLERANCE)
-    significant = (c.abs().square() > level[:, None]) & inside
+    reliable = layer.cone_of_influence(len(x), _CONE_TOLERANCE)
+    significant = (c.abs().square() > level[:, None]) & reliable
 
     figure = Figure(figsize=(10, 4), layout="constrained")
     plot.coherence(
         layer, c, significance=level, start=years[0], time_unit="years", ax=figure.subplots()
     ).set_title("Arctic Oscillation and Baltic sea ice")
     numbers = {
-        "median 95% level": level[inside.any(1)].median(),
-        "significant share of the cone": significant.sum() / inside.sum(),
+        "median 95% level": level[reliable.any(1)].median(),
+        "significant share outside the cone": significant.sum() / reliable.sum(),
         "mean phase there, degrees": c[significant].sgn().mean().angle().rad2deg() % 360,
     }
     return Result(figure, {name: float(value) for name, value in numbers.items()})

@@ -10,7 +10,6 @@ import pytest
 import torch
 
 import torchcwt
-from torchcwt._layers.options import COMMON_OPTIONS
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
@@ -46,9 +45,20 @@ def test_docstring_examples(name):
 
 def test_the_reference_has_every_public_name():
     text = (ROOT / "docs" / "reference" / "api.md").read_text(encoding="utf-8")
-    names = {*torchcwt.__all__, *COMMON_OPTIONS}
-    for kind in filter(inspect.isclass, map(vars(torchcwt).get, torchcwt.__all__)):
-        names |= {
-            name for name in {*dir(kind)} - {*dir(torch.nn.Module), *dir(Warning)} if name[0] != "_"
-        }
-    assert not [name for name in names if not re.search(rf"\b{name}\b", text)]
+    assert {*re.findall(r"^::: torchcwt\.(\w+)", text, re.MULTILINE)} == {*torchcwt.__all__, "plot"}
+
+
+@pytest.mark.parametrize("name", torchcwt.__all__)
+def test_every_public_method_has_a_docstring(name):
+    kind = getattr(torchcwt, name)
+    for member in {*dir(kind)} - {*dir(torch.nn.Module), *dir(Warning), *dir(inspect)}:
+        value = getattr(kind, member)
+        if member[0] != "_" and (inspect.isfunction(value) or isinstance(value, property)):
+            assert inspect.getdoc(value) or member == "analytic", member
+
+
+def test_the_site_and_the_readme_list_every_page():
+    for index in "mkdocs.yml", "README.md":
+        text = (ROOT / index).read_text(encoding="utf-8")
+        paths = [page.relative_to(ROOT / "docs").as_posix() for page in PAGES[1:]]
+        assert [path for path in paths if path not in text and path != "index.md"] == []

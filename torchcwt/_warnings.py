@@ -12,7 +12,7 @@ _FOLDERS = str(Path(__file__).parent), str(Path(torch.__file__).parent)
 class CWTWarning(UserWarning):
     """The input or the options probably give a misleading result. It says why, and what to do.
 
-    Example:
+    Examples:
         >>> import warnings
         >>> warnings.simplefilter("ignore", CWTWarning)
     """

@@ -1,6 +1,7 @@
 """The transform and its inverses as functions. A tensor gives a tensor, and an array an array.
 
 The layers of the last few sets of options are kept, so a loop designs its filters only once.
+Options that hold a function or a wavelet of your own are not kept.
 """
 
 from collections.abc import Hashable
@@ -62,7 +63,7 @@ def cwt(
         return_frequencies: Whether to return the layer's `row_frequencies` (rows,) too.
         options: Any options of `CWT` but `learn`.
 
-    Example:
+    Examples:
         >>> c, rows = cwt(np.ones((100, 3)), frequencies=[0.2, 0.1], dim=0, return_frequencies=True)
         >>> c.shape, rows.tolist()
         ((3, 4, 100), [0.5, 0.2, 0.1, 0.0])
@@ -115,7 +116,7 @@ def icwt(
 
     Give it the same wavelet and options as `cwt`. `method` is that of `ICWT`.
 
-    Example:
+    Examples:
         >>> icwt(cwt([1.0, 2.0, 3.0], "paul"), "paul").round(9)
         array([1., 2., 3.])
     """
@@ -147,7 +148,7 @@ def from_magnitude(
         init: Signals (..., T) to start from, such as a noisy mixture, whose phase the result then
             largely keeps. It sets the default `length`. A signal of zeros counts as not given.
 
-    Example:
+    Examples:
         >>> layer, x = CWT(), torch.sin(torch.arange(2000.0) ** 2 / 4000) * torch.hann_window(2000)
         >>> magnitude = layer(x).abs()
         >>> found = layer(from_magnitude(layer, magnitude)).abs()

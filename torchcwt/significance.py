@@ -1,15 +1,17 @@
 """Significance tests against red noise, after Torrence and Compo (1998).
 
-Each function returns the level that the noise stays below with probability `p`, as a float64 tensor
-(J,) on the CPU with one value for each wavelet row. The noise is the first-order autoregressive
-process, which is given by its correlation `lag1` at lag 1 and by its `variance`. Except in
-`coherence`, those may be tensors (...) with a value for each signal, and the result is then (...,
-J).
+Each test returns the level that the noise stays below with probability `p`. With the default of
+0.95, noise exceeds the level 5% of the time. The result is a float64 tensor (J,) on the CPU, with
+one value for each wavelet row.
+
+Red noise is the first-order autoregressive process, which is given by its correlation `lag1` at
+lag 1 and by its `variance`. Except in `coherence`, those may be tensors (...) with a value for each
+signal, and the result is then (..., J).
 
 The levels come from the layer's own filters, so they hold for any wavelet and norm, and near
 Nyquist. They do not hold for the columns that the signal's ends influence.
 
-Example:
+Examples:
     >>> cwt, x = CWT(), torch.randn(4000)
     >>> level = power(cwt, lag1(x), x.var())
     >>> significant = cwt.split(cwt(x)).wavelet.abs().square() > level[:, None]
@@ -47,7 +49,10 @@ _SURROGATE_DURATION, _MAX_SURROGATES = 4000, 600
 
 @on_cpu
 def power(layer: _Supported, lag1: _Values, variance: _Values = 1, p: float = 0.95) -> Tensor:
-    """Return the level of |W|^2 in one column, or of a `Scalogram`'s mean power in one frame."""
+    """Return the level of a coefficient's squared magnitude, |W|^2, in one column.
+
+    For a `Scalogram` it is the level of one frame, before the options `power` and `log`.
+    """
     _check_layer(layer)
     if isinstance(layer, Scalogram) and layer.n_frames and not layer.signal_length:
         raise ValueError(

@@ -134,7 +134,10 @@ def test_a_fixed_layers_frequencies_stay_on_the_cpu():
 
 
 # The guide on migration compares NumPy arrays with other libraries' results.
-@pytest.mark.parametrize("page", [p for p in PAGES if p.stem != "migration"], ids=lambda p: p.name)
+# Two pages work on NumPy arrays, which are on the CPU.
+@pytest.mark.parametrize(
+    "page", [p for p in PAGES if p.stem not in ("migration", "classify")], ids=lambda p: p.name
+)
 def test_the_manuals_programs(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     names = {}

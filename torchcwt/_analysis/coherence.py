@@ -52,7 +52,7 @@ class Coherence(AnalyticLayer):
         octaves: The whole width of the average over neighbouring rows. A wider average lowers the
             coherence that chance gives.
 
-    Example:
+    Examples:
         >>> layer, t = Coherence(frequencies=[0.05]), torch.arange(1000.0)
         >>> c = layer(torch.cos(0.1 * torch.pi * t), torch.sin(0.1 * torch.pi * t))[0, 500]
         >>> round(float(c.abs()), 3), round(float(c.angle().rad2deg()))

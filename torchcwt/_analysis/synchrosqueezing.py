@@ -42,15 +42,16 @@ class Synchrosqueezing(AnalyticLayer):
 
     The output is complex, and the real parts of its rows add up to the signal. The first and the
     last row hold the frequencies above and below the others. The options from `sample_rate` on are
-    those of `CWT`.
+    those of `CWT`, but `norm` does not change the output.
 
     Args:
         wavelet: An analytic `Wavelet`, or the name of a built-in one.
-        order: 1, or 2 to follow fast sweeps. Order 2 is worse where two modes share a row.
+        order: 1, or 2 to follow fast sweeps. Order 2 is exact for a linear sweep, and is worse
+            where two tones share a row.
         boundary: What lies beyond the signal's ends: "symmetric", which is the default, "reflect",
             "periodic", "zero" or "edge".
 
-    Example:
+    Examples:
         >>> layer, t = Synchrosqueezing(sample_rate=1000), torch.arange(2000) / 1000
         >>> s = layer(torch.cos(2 * torch.pi * 47 * t) + torch.cos(2 * torch.pi * 130 * t))
         >>> layer.ridges(s, count=2)[:, 1000].round()

@@ -18,7 +18,7 @@ def backend() -> str:
 
     The environment variable `TORCHCWT_BACKEND=torch` forces the former.
 
-    Example:
+    Examples:
         >>> backend().split()[0] in ("torch", "native")
         True
     """

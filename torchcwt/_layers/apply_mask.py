@@ -28,11 +28,11 @@ class ApplyMask(Layer):
     memory than `icwt(cwt(x) * upsampled_mask)`. With a hop of a few samples it can be slower.
 
     Args:
-        transform: The layer whose filter bank it shares, whether that is learned or not. If that
-            has `compensate=False`, the residual and the scaling row take the mask of the wavelet
-            row that is nearest to them in frequency.
+        transform: A `Scalogram`, or a `CWT` with any hop. The layer shares its filter bank, whether
+            that is learned or not. If it has `compensate=False`, the residual and the scaling row
+            take the mask of the wavelet row that is nearest to them in frequency.
 
-    Example:
+    Examples:
         >>> features = Scalogram(sample_rate=16000, f_min=50, hop_length=128, compensate=True)
         >>> x = torch.randn(4, 16000)
         >>> ApplyMask(features)(x, features(x) > 0.1).shape
@@ -66,8 +66,8 @@ class ApplyMask(Layer):
 
         Args:
             x: The signals (..., T).
-            mask: (..., rows, frames), real, or complex for an analytic wavelet. Its axes broadcast
-                against those of the transform's output. So signals (B, 1, T) and a mask
+            mask: (..., rows, frames), real or boolean, or complex for an analytic wavelet. Its axes
+                broadcast against those of the transform's output. So signals (B, 1, T) and a mask
                 (B, sources, rows, frames) give (B, sources, T), and a mask with one frame is an
                 equaliser.
             lengths: For a padded batch, each signal's number of samples. A signal gets what it

@@ -42,24 +42,26 @@ class CWT(SingleRateLayer):
     There are J wavelet rows, each of which is the signal filtered by the wavelet at one scale. The
     residual row before them holds all higher frequencies, and the scaling row after them holds all
     lower ones, so that `ICWT` can invert the transform exactly. The output is complex for an
-    analytic wavelet. float64 input is computed in float64, and all else in float32.
+    analytic wavelet, which is one that passes only positive frequencies. float64 input is computed
+    in float64, and all else in float32.
 
     Args:
         wavelet: A `Wavelet`, or the name of a built-in one.
-        compensate: Whether to include the residual row and the scaling row.
+        compensate: Whether to include the residual row and the scaling row. Without them, the
+            inverse is the band-passed signal.
         hop_length: Return only every `hop_length`-th column, without computing the others.
-        oversample: The number of columns for each sample.
+        oversample: The number of columns for each sample, by band-limited interpolation.
         sample_rate: The signal's sample rate. Frequencies are in its unit, such as hertz, and
             scales and times are in the reciprocal, such as seconds.
         f_min: The frequency of the lowest wavelet row. By default it is seven octaves below
             `f_max`.
-        f_max: The frequency of the highest wavelet row. By default it is as high as the wavelet
-            fits below Nyquist.
+        f_max: The frequency of the highest wavelet row. By default that row's filter has fallen to
+            1e-3 of its peak at Nyquist, but `f_max` is at least a tenth of the sample rate.
         n_scales: J, the number of wavelet rows, which are spaced evenly in log frequency.
         voices_per_octave: Instead of `n_scales`, the least number of rows in an octave. By default
             it is 8, or more for a wavelet with a narrow band.
         frequencies: Instead of the last four options, the frequency of each row, in any order.
-        scales: Instead of `frequencies`, the scale of each row.
+        scales: Instead of `frequencies`, the scale of each row. A row may peak above Nyquist.
         shapes: The wavelet's shape parameter, such as `omega0`, for each row. Pass one number, one
             for each row, or a function of a row's frequency.
         norm: How the rows are scaled. With "amplitude", a unit cosine at a row's frequency has
@@ -76,7 +78,7 @@ class CWT(SingleRateLayer):
             still work.
         check_finite: Whether to raise an error that names the first NaN or infinity in the input.
 
-    Example:
+    Examples:
         >>> cwt = CWT("morlet", sample_rate=16000, f_min=50, f_max=5000, n_scales=96)
         >>> cwt(torch.randn(4, 16000)).shape
         torch.Size([4, 98, 16000])

@@ -26,11 +26,12 @@ class ICWT(Layer):
     it returns the signal whose transform is nearest to them in the least-squares sense.
 
     Args:
-        transform: The layer to invert.
+        transform: The layer to invert. It is refused if its rows leave a band uncovered, or if it
+            has a hop. `ApplyMask` takes a layer with a hop.
         method: "exact", or "quadrature" for the plain weighted sum over the rows, which is exact
             only in the limit of infinitely many.
 
-    Example:
+    Examples:
         >>> cwt, x = CWT(), torch.randn(1000, dtype=torch.float64)
         >>> torch.allclose(ICWT(cwt)(cwt(x)), x, rtol=0, atol=1e-12)
         True

@@ -62,7 +62,7 @@ class ScalogramLoss(Layer):
             floor hardly counts.
         reduction: "mean" or "sum" over the signals, or "none" for the loss of each signal.
 
-    Example:
+    Examples:
         >>> loss = ScalogramLoss(sample_rate=16000, f_min=80)
         >>> x = torch.randn(2, 4000)
         >>> float(loss(-x, x)), bool(loss(2 * x, x) > 1)

@@ -30,12 +30,16 @@ class MultirateCWT(ForwardLayer):
 
     Each tensor has the shape (..., rows, columns). In order they hold the residual row, the wavelet
     rows in bands of up to half an octave, and the scaling row. `ICWT(layer)(bands, length=T)`
-    inverts them exactly. The options are those of `CWT`.
+    inverts them exactly. With the residual row, `length` may be left out, so that the pair fits in
+    `nn.Sequential`. The options are those of `CWT`.
+
+    The filters end at 1e-7 of their peak, and the inverse uses the same ones. `VR` is not confined
+    to a band, so with it this layer saves nothing.
 
     Args:
         wavelet: A `Wavelet`, or the name of a built-in one.
 
-    Example:
+    Examples:
         >>> layer = MultirateCWT(f_min=0.02, f_max=0.04, n_scales=6)
         >>> [tuple(band.shape) for band in layer(torch.randn(1000))]
         [(1, 1000), (3, 80), (2, 50), (1, 40), (1, 80)]

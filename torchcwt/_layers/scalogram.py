@@ -58,7 +58,7 @@ class Scalogram(SingleRateLayer):
         pad_value: What fills the frames after a signal's end, in a call with `lengths`. It is a
             number, or "silence" for the value of a silent frame. With `log`, 0 is loud.
 
-    Example:
+    Examples:
         >>> layer = Scalogram(sample_rate=16000, f_min=50, n_scales=64, hop_length=160, log=True)
         >>> layer(torch.randn(4, 16000)).shape
         torch.Size([4, 64, 100])

@@ -45,7 +45,7 @@ class Shrinkage(Trainable, Layer):
         log_threshold: The parameter (rows,), which is the logarithm of the `thresholds`.
         log_noise: A scalar buffer, the logarithm of the noise level that the thresholds are for.
 
-    Example:
+    Examples:
         >>> cwt, clean = CWT(), torch.sin(torch.arange(4000) / 10)
         >>> denoise = torch.nn.Sequential(cwt, Shrinkage(cwt, noise=0.3), ICWT(cwt))
         >>> bool((denoise(clean + 0.3 * torch.randn(4000)) - clean).std() < 0.1)
@@ -143,7 +143,7 @@ class Shrinkage(Trainable, Layer):
         Args:
             coefficients: The transform's output, (..., rows, columns) or a tuple of such bands.
 
-        Example:
+        Examples:
             >>> cwt, x = CWT(), torch.randn(2, 20_000) * torch.tensor([[1.0], [0.1]])
             >>> Shrinkage(cwt).estimate_noise(cwt(x)).round(decimals=1)
             tensor([1.0000, 0.1000])

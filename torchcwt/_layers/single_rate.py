@@ -32,7 +32,7 @@ class SingleRateLayer(ForwardLayer):
 
         The result is int64, with the shape and the device of `lengths`.
 
-        Example:
+        Examples:
             >>> Scalogram(hop_length=160).output_lengths([16000, 8001])
             tensor([100,  51])
         """
@@ -45,6 +45,8 @@ class SingleRateLayer(ForwardLayer):
 
     def cone_of_influence(self, length: int, tolerance: float = 1e-3) -> Tensor:
         """Return a mask (rows, columns) that is true where the signal's ends have no influence.
+
+        In the usual terms, those are the columns outside the cone of influence.
 
         Args:
             length: The signal's number of samples.

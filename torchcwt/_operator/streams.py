@@ -23,7 +23,7 @@ class Stream:
     Joined along the last axis, the results of `push` and `flush` are the layer's output for the
     whole input. They carry no gradient.
 
-    Example:
+    Examples:
         >>> stream = CWT(n_scales=8, causal=True).stream()
         >>> stream.latency, stream.push(torch.randn(2, 5)).shape, stream.flush().shape
         (0, torch.Size([2, 10, 5]), torch.Size([2, 10, 0]))

@@ -24,7 +24,7 @@ class Wavelet(ABC):
     Subclass it and give `spectrum`. The peak, the admissibility constant, the support and the
     scaling and residual filters are worked out numerically.
 
-    Example:
+    Examples:
         >>> class Cauchy(Wavelet):
         ...     def spectrum(self, omega):
         ...         return omega.clamp(min=0) ** 3 * torch.exp(-omega.abs())
