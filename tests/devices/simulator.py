@@ -145,7 +145,7 @@ _library = torch.library.Library("aten", "IMPL")
 for _op in (
     *(aten.empty.memory_format, aten.empty_strided.default, aten.eye.default, aten.eye.m),
     *(aten.arange.default, aten.arange.start, aten.arange.start_step, aten.linspace.default),
-    aten.fft_fftfreq.default,
+    *(aten.fft_fftfreq.default, aten.hann_window.default),
 ):
     _library.impl(
         _op, lambda *a, op=_op, **k: _run(op, *a, **{**k, "device": DEVICE}), "PrivateUse1"
