@@ -8,8 +8,12 @@ RUN := $(VENV)/bin/python -m
 PYTEST := $(RUN) pytest -q -n auto --maxprocesses 4 --dist worksteal
 OTHER_BUILDS := from torchcwt._engine.native.kernel import available; print(*list(available())[1:])
 # These tests do not run the kernel, or else go through all its builds themselves.
-SAME_IN_ALL_BUILDS := engine/test_native.py examples/test_readers.py layers/test_signatures.py \
+SAME_IN_ALL_BUILDS := engine/test_native.py layers/test_signatures.py \
 	layers/test_stacks.py devices
+# These run whole programs on layers that the other tests check, and take long.
+PROGRAMS := examples released/test_examples.py test_docs.py test_plot.py layers/test_lightning.py
+# The compilers see the same operator with every build of the kernel, so only the torch backend repeats these.
+COMPILERS := operator/test_compilers.py
 KERNEL := torchcwt/_engine/native/src
 COPY := build/sanitized
 FLAGS_avx2 := -mavx2 -mfma
@@ -33,8 +37,10 @@ test-slow: $(VENV)/with-examples,test
 # select but the processor can run.
 test-builds: $(VENV)/with-examples,test
 	builds=$$($(VENV)/bin/python -c "$(OTHER_BUILDS)") && for backend in $$builds torch; do \
+		compilers=$$(test $$backend = torch || echo --ignore tests/$(COMPILERS)); \
 		echo "TORCHCWT_BACKEND=$$backend" && TORCHCWT_BACKEND=$$backend \
-		$(PYTEST) -m "not slow" $(addprefix --ignore tests/,$(SAME_IN_ALL_BUILDS)) $(ARGS) || exit 1; \
+		$(PYTEST) -m "not slow" $(addprefix --ignore tests/,$(SAME_IN_ALL_BUILDS) $(PROGRAMS)) \
+		$$compilers $(ARGS) || exit 1; \
 	done
 
 lint: $(VENV)/with-examples,test
