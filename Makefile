@@ -22,7 +22,7 @@ COMPILE = -std=c++17 $(KERNEL)/module.cpp \
 	-isystem $(shell $(PYTHON) -c "import sysconfig; print(sysconfig.get_path('include'))")
 STRICT = $(COMPILE) -O2 -Wall -Wextra -Werror -DMODULE=kernel -c -o /dev/null
 
-.PHONY: demo test test-slow test-builds lint docs bench sanitize portable free-threaded
+.PHONY: demo test test-slow test-builds lint docs bench installs sanitize portable free-threaded
 
 demo: $(VENV)/with-demo
 	$(RUN) examples.demo $(ARGS)
@@ -52,6 +52,10 @@ lint: $(VENV)/with-examples,test
 # Builds the manual in build/site, and fails on any warning.
 docs: $(VENV)/with-docs
 	NO_MKDOCS_2_WARNING=1 $(RUN) mkdocs build --strict
+
+# Installs the package outside the checkout, with and without its kernel, and runs it there.
+installs: $(VENV)/with-examples,test
+	.ci/installs $(abspath $(VENV))/bin/python
 
 # The kernel's tests, on a copy that is built with the address and undefined-behaviour sanitizers.
 sanitize: $(VENV)/with-examples,test
