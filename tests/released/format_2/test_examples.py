@@ -21,9 +21,12 @@ STORED = cases.load("examples.pt.xz")
 
 @pytest.mark.parametrize("name", STORED)
 def test_they_load_and_give_the_same_output(name, tmp_path, monkeypatch):
+    assert_denoiser_loads(STORED[name], tmp_path, monkeypatch)
+
+
+def assert_denoiser_loads(stored, tmp_path, monkeypatch):
     monkeypatch.setattr(sys, "argv", ["example"])
     monkeypatch.chdir(tmp_path)
-    stored = STORED[name]
     config = stored["config"].replace("ckpt_path: null\n", "").replace("weights_only: null\n", "")
     (tmp_path / "config.yaml").write_text(config)
     torch.save(stored["checkpoint"], path := tmp_path / "last.ckpt")
