@@ -4,6 +4,7 @@ import math
 import warnings
 from collections.abc import Iterator
 from typing import Any
+from unittest import mock
 
 import numpy as np
 import torch
@@ -12,6 +13,7 @@ from torch import Tensor
 from torchcwt import (
     CWT,
     DOG,
+    ApplyMask,
     Coherence,
     CWTWarning,
     Morlet,
@@ -21,6 +23,7 @@ from torchcwt import (
     Synchrosqueezing,
     significance,
 )
+from torchcwt._engine.plan_spec import ExecutionTarget
 
 
 def _error(got: Tensor, wanted: Tensor) -> float:
@@ -106,6 +109,40 @@ def streams() -> Iterator[str]:
         yield f"{wavelet}: the causal magnitude is off by {magnitude:.1e}, a stream by {error:.1e}"
 
 
+def clicks() -> Iterator[str]:
+    """Measure a `Scalogram` against its definition, on unit clicks over noise of 1e-4."""
+    rows: dict[str, Any] = {"sample_rate": 16000, "f_min": 60, "n_scales": 80}
+    x = (1e-4 * torch.randn(16, 16_000)).scatter(1, torch.randint(16_000, (16, 6)), 1)
+    cwt = CWT(Morlet(12), boundary="periodic", compensate=False, **rows)
+    power = torch.stack([cwt(torch.cat([s, s.flip(0)]).double()).abs().square() for s in x])
+    windows = power.roll(160, -1)[..., : 101 * 160].unfold(-1, 320, 160)
+    defined = windows @ torch.hann_window(320, dtype=torch.float64) / 160
+    for name, on_gpu in ("a CPU's", False), ("a GPU's", True):
+        with mock.patch.object(ExecutionTarget, "pays_for_launches", on_gpu):
+            found = Scalogram(Morlet(12), hop_length=160, **rows)(x)
+        linear = (found - defined).abs().max() / defined.max()
+        logs = ((found + 1e-10) / (defined + 1e-10)).log().abs()
+        loud = logs[defined > 1e-3 * defined.amax(-1, keepdim=True)].max()
+        yield (
+            f"{name} rates: {linear:.1e} of the largest value; in the logarithm {logs.max():.2f}, "
+            f"and {loud:.3f} within 30 dB of the row's largest"
+        )
+
+
+def mask_targets() -> Iterator[str]:
+    """Compare two ideal masks with a hop, on a harmonic sweep in white noise at 0 dB."""
+    t = torch.arange(16_000) / 8000
+    clean = sum(torch.sin(2 * math.pi * k * t * (120 + 30 * t)) / k for k in range(1, 12))
+    clean = clean * torch.sin(2 * math.pi * 2 * t).clamp(min=0)
+    noise, cwt = clean.std() * torch.randn(16_000), CWT(hop_length=128)
+    power, noisy = Scalogram(hop_length=128, compensate=True), clean + noise
+    for name, mask in {
+        "cwt(clean) / cwt(noisy)": cwt(clean) / cwt(noisy),
+        "the share of the power": power(clean) / (power(clean) + power(noise)),
+    }.items():
+        yield f"{name}: {-20 * math.log10(_error(ApplyMask(cwt)(noisy, mask), clean)):.1f} dB"
+
+
 def short_mne_wavelets() -> Iterator[str]:
     """Measure how far MNE's wavelets of few cycles are from the analytic ones."""
     from mne.time_frequency import tfr_array_morlet
@@ -119,7 +156,7 @@ def short_mne_wavelets() -> Iterator[str]:
 
 def main() -> None:
     warnings.simplefilter("ignore", CWTWarning)  # Some cases are meant to show a bad setting.
-    for study in losses, modes, false_alarms, streams, short_mne_wavelets:
+    for study in losses, modes, false_alarms, streams, clicks, mask_targets, short_mne_wavelets:
         torch.manual_seed(0)
         print(study.__doc__, *study(), sep="\n  ")
 

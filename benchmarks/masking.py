@@ -59,6 +59,7 @@ def lines(timer: Timer) -> Iterator[Line]:
     yield longer("the same, 160,000 samples", t, "16,000 samples", "ten times the length")
     if on_cpu and sys.platform == "linux":
         yield memory.line("mask", "the same")
+        yield memory.line("long mask", "16,000,000 samples, without gradients")
 
 
 def _step(masking: _Masking, x: Tensor, mask: Tensor) -> Run:

@@ -26,7 +26,7 @@ def line(case: str, label: str) -> Line:
 
 
 def measure(case: str) -> dict[str, float]:
-    """Run the case "hour", "million" or "mask" in a new process.
+    """Run the case "hour", "million", "mask" or "long mask" in a new process.
 
     The result has the peak bytes beyond the input as "extra", the "output" bytes, and the
     "seconds".
@@ -44,12 +44,14 @@ def _status(field: str) -> int:
 def _main(case: str) -> None:
     """Run one case, and print the result as JSON.
 
-    The cases pool an hour of audio, transform a million samples, and mask 8 x 160,000 samples
-    forward and backward.
+    The cases pool an hour of audio, transform a million samples, mask 8 x 160,000 samples forward
+    and backward, and mask 16 million samples.
     """
     shapes = {"hour": (3600 * int(AUDIO.rate),), "million": (1_000_000,), "mask": (8, 160_000)}
-    x = torch.randn(shapes[case], requires_grad=case == "mask")
-    mask = torch.rand(8, AUDIO.rows + 2, 1250, requires_grad=True)
+    shape, training = shapes.get(case, (16_000_000,)), case == "mask"
+    x = torch.randn(shape, requires_grad=training)
+    mask = torch.rand(*shape[:-1], AUDIO.rows + 2, shape[-1] // 128 if "mask" in case else 1)
+    mask.requires_grad_(training)
     before, start = _status("VmRSS"), time.perf_counter()
     if case == "million":
         output = CWT(**{**LONG.options, "n_scales": 150})(x)
@@ -57,7 +59,8 @@ def _main(case: str) -> None:
         output = Scalogram(hop_length=160, **AUDIO.options)(x)
     else:
         output = ApplyMask(Scalogram(hop_length=128, compensate=True, **AUDIO.options))(x, mask)
-        output.square().sum().backward()
+        if training:
+            output.square().sum().backward()
     seconds, extra = time.perf_counter() - start, _status("VmHWM") - before
     print(json.dumps({"extra": extra, "output": output.nbytes, "seconds": seconds}))
 

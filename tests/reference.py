@@ -9,7 +9,7 @@ from scipy import fft, integrate, optimize, signal, special
 
 ANALYTIC = ("morlet", "morse", "paul", "bump")
 _PAD = {"symmetric": "symmetric", "periodic": "wrap", "zero": "constant"}
-_PAD |= {"reflect": "reflect", "edge": "edge"}
+_PAD |= {"reflect": "reflect", "edge": "edge", "full": "constant"}
 
 
 def spectrum(name, w):
@@ -130,7 +130,7 @@ def masked(x, mask, filters, weights, hop, first, boundary):
     """Extend `x` to the filters' size, mask its rows at the full rate, and apply the dual frame."""
     size = filters.shape[-1]
     before = (size - len(x)) // 2
-    extended = np.pad(x, (before, size - before - len(x)), _PAD.get(boundary, "constant"))
+    extended = np.pad(x, (before, size - before - len(x)), _PAD[boundary])
     rows = fft.ifft(fft.fft(extended) * filters) * spread(
         mask, hop, first, np.arange(size) - before
     )

@@ -120,6 +120,11 @@ def real_dtype(x: Tensor) -> torch.dtype:
     return torch.float64 if x.dtype in (torch.float64, torch.complex128) else torch.float32
 
 
+def complex_dtype(x: Tensor) -> torch.dtype:
+    """Return the complex dtype of that precision. Dynamo cannot trace `dtype.to_complex()`."""
+    return torch.complex128 if real_dtype(x) == torch.float64 else torch.complex64
+
+
 def finite(name: str, x: Tensor) -> None:
     """Raise a `ValueError` that names the first NaN or infinity in `x`, if there is one."""
     if found := describe_not_finite(name, x):

@@ -11,6 +11,7 @@ import sys
 from types import ModuleType
 from typing import Any
 
+import numpy as np
 import torch
 from torch import nn
 
@@ -82,6 +83,7 @@ _FORMAT_2_CLASSES: dict[str, dict[str, type]] = {
     "_operator.sampling": _records("Pooled", "Sampling"),
     "_operator.sharing": _records("Sharing"),
     "_operator.streams": _OLD_STREAMS,
+    "_wavelets.base": _records("Formulas"),
 }
 # It also looks up these methods by name. They are never called.
 _FORMAT_2_METHODS: dict[type, tuple[str, ...]] = {
@@ -92,7 +94,7 @@ _FORMAT_2_METHODS: dict[type, tuple[str, ...]] = {
 
 
 def install() -> None:
-    PICKLE_UPGRADES.update({1: _upgrade_from_1, 2: _upgrade_from_2})
+    PICKLE_UPGRADES.update({1: _upgrade_from_1, 2: _upgrade_from_2, 3: _upgrade_from_3})
     for name, classes in (_FORMAT_1_CLASSES | _FORMAT_2_CLASSES).items():
         path = f"{__package__}.{name}"
         if path not in sys.modules:
@@ -160,6 +162,19 @@ def _upgrade_from_2(layer: nn.Module, state: dict[str, Any]) -> dict[str, Any]:
     if isinstance(layer, Shrinkage):
         return _renamed(state, _gains="_noise_gains", _widths="_bandwidths", _start="_initial_logs")
     return state
+
+
+def _upgrade_from_3(layer: nn.Module, state: dict[str, Any]) -> dict[str, Any]:
+    """A `Shrinkage` gains what it knows of its rows, estimated from their shares of white noise."""
+    if not isinstance(layer, Shrinkage):
+        return state
+    shares = np.array(state["_bandwidths"])
+    # This is for rows from high to low. Only with compensation do they cover everything.
+    frequencies = (shares[::-1].cumsum()[::-1] - shares / 2) / 2
+    frequencies[-1] *= shares.sum() < 0.95
+    # A row's share is the band between its neighbours, and its filter is at least that wide.
+    estimates = {"_frequencies": frequencies.tolist(), "_noise_bandwidths": shares.tolist()}
+    return estimates | _renamed(state, _bandwidths="_shares")
 
 
 def _without(state: dict[str, Any], *keys: str) -> dict[str, Any]:

@@ -1,6 +1,7 @@
 """Detecting and leaving torch's modes: tracers, torch.func, inference mode and autocast."""
 
 import functools
+import inspect
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
@@ -114,6 +115,20 @@ def ordinary_dispatch() -> Iterator[None]:
             key = getattr(core.DispatchKey, name)
             stack.enter_context(core._SetExcludeDispatchKeyGuard(key, False))  # noqa: SLF001
         yield
+
+
+def custom_op(signature: str) -> Callable[[Callable[..., Any]], torch.library.CustomOpDef]:
+    """Define an operator. Its schema is written out, as torch 2.6 cannot infer `list[Tensor]`.
+
+    The operators keep tensors in caches or read them on the CPU, which a CUDA graph forbids. The
+    tag makes `torch.compile(mode="reduce-overhead")` leave them out of its graphs.
+    """
+    name, bracket, rest = signature.partition("(")
+    options: dict[str, Any] = {"mutates_args": (), "schema": bracket + rest}
+    has_tags = "tags" in inspect.signature(torch.library.custom_op).parameters
+    if has_tags and hasattr(torch.Tag, "cudagraph_unsafe"):
+        options["tags"] = (torch.Tag.cudagraph_unsafe,)
+    return torch.library.custom_op(f"torchcwt::{name}", **options)
 
 
 def without_compile(function: Callable[..., _T]) -> Callable[..., _T]:

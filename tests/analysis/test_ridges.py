@@ -1,5 +1,6 @@
 """Ridges and modes where widths and costs must follow the wavelet and the signal."""
 
+import numpy as np
 import pytest
 import torch
 
@@ -78,3 +79,45 @@ def test_an_analytic_mode_has_the_amplitude_and_the_phase():
     mode = layer.modes(s, ridges := layer.ridges(s), analytic=True)
     torch.testing.assert_close(mode.real, layer.modes(s, ridges))
     assert (mode - torch.polar(amplitude, phase))[:, MIDDLE].abs().max() < 1e-3
+
+
+def assert_followed(frequency, amplitude, rate, f_min=None):
+    cycles = frequency.cumsum(0) / rate
+    layer = Synchrosqueezing(sample_rate=rate, f_min=f_min)
+    (ridge,) = layer.ridges(layer((amplitude * torch.cos(2 * torch.pi * cycles)).float()))
+    # Within two cycles from an end, the mirror image of the sweep shows too.
+    inside = (cycles > 2) & (cycles < cycles[-1] - 2)
+    assert (ridge / frequency)[inside].log2().abs().max() < 0.2
+
+
+def test_a_fast_sweep_that_fades_is_followed():
+    frequency = 10 * 20 ** torch.linspace(0, 1, 1000, dtype=torch.float64)
+    assert_followed(frequency, 10 / frequency, 1000)
+
+
+@pytest.mark.parametrize("seed", range(30))
+def test_random_sweeps_are_followed(seed):
+    rng = np.random.default_rng(seed)
+    length, high = int(600 * 8 ** rng.random()), 0.06 * 4 ** rng.random()
+    low, along = max(high / rng.uniform(3, 30), 8 / length), torch.linspace(0, 1, length).double()
+    frequency = low * (high / low) ** along if rng.random() < 0.7 else low + (high - low) * along
+    frequency = frequency.flip(0) if rng.random() < 0.5 else frequency
+    assert_followed(frequency, (low / frequency) ** rng.uniform(-1, 2), 1, low / 2)
+
+
+def test_a_ridge_stays_with_its_tone_in_noise_and_across_a_gap():
+    layer = Synchrosqueezing(sample_rate=1000, f_min=10)
+    ridges = layer.ridges(layer(tone(50) + 2 * torch.randn(20, 2000)))
+    assert ((ridges / 50).log2().abs() > 0.2).float().mean() < 0.03
+    with_gap = tone(40) * ((T - 1).abs() > 0.08).float()
+    (ridge,) = layer.ridges(layer(with_gap + 0.3 * tone(160)))
+    assert ridge[MIDDLE].max() < 60
+
+
+@pytest.mark.parametrize("wavelet", ["morlet", "morse", "bump"])
+def test_a_mode_has_its_tones_amplitude_up_to_the_ends_of_the_band(wavelet):
+    layer = Synchrosqueezing(wavelet, sample_rate=1000, f_min=20)
+    for frequency in 21, 25, 100, 250, 280, 0.97 * layer.f_max:
+        s = layer(tone(frequency))
+        (mode,) = layer.modes(s, layer.ridges(s))
+        assert (mode - tone(frequency))[800:-800].abs().max() < 0.01

@@ -36,7 +36,7 @@ STRATEGIES = {
 
 def forget_plans():
     planner._search.cache_clear()
-    planner._plan_and_merge.cache_clear()
+    planner.plan_bands.cache_clear()
 
 
 @pytest.fixture
@@ -73,13 +73,9 @@ def test_each_strategy(backend, prefer, monkeypatch, strategy, name, hop):
     assert any(map(STRATEGIES[strategy], chosen)) or (strategy, hop) == ("whole period", 3)
 
 
-def test_similar_lengths_share_the_filters_of_their_short_rows(backend):
-    layer = Scalogram(hop_length=32, f_min=0.01, f_max=0.2)
-    layer(torch.randn(10_007))
-    known = layer._operator.plans._band_cache.nbytes
-    x = randn(10_103)
+def test_a_slow_length_is_right_in_float32(backend):
+    layer, x = Scalogram(hop_length=32, f_min=0.01, f_max=0.2), randn(10_103)
     assert error(layer(x.float()), plain(layer)(x)) < 2e-6
-    assert layer._operator.plans._band_cache.nbytes == known > 0
 
 
 @short_signals

@@ -9,7 +9,6 @@ from torchcwt import (
     DOG,
     ICWT,
     VR,
-    ApplyMask,
     Bump,
     Morlet,
     MultirateCWT,
@@ -170,7 +169,6 @@ def test_sizes_that_would_take_minutes_are_refused():
         (lambda: CWT(f_min=1e-5, causal=True), "f_min=1e-05 .* causal.* raise f_min"),
         (lambda: Scalogram(hop_length=160)(meta(10**10)), "x has 10000000000 samples, .* pieces"),
         (lambda: CWT()(meta(10**9)), "too long.* pieces"),
-        (lambda: ApplyMask(Scalogram(hop_length=160))(meta(10**9), meta((1, 1))), "too long"),
     ]:
         with pytest.raises(ValueError, match=message):
             call()

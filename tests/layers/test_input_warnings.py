@@ -91,3 +91,41 @@ def test_it_can_be_filtered():
         warnings.simplefilter("ignore", CWTWarning)
         cwt(GAP)
     assert not caught
+
+
+EEG = {"sample_rate": 256, "f_min": 1, "f_max": 45, "hop_length": 32, "log": True, "causal": True}
+
+
+def push_all(layer, x, size=64):
+    stream = layer.stream()
+    return [*map(stream.push, x.split(size, -1)), stream.flush()]
+
+
+def test_a_stream_warns_once_of_nan_in_any_chunk():
+    x = torch.randn(2, 2000)
+    x[1, 700::40] = torch.nan
+    cwt = CWT(f_min=0.05, boundary="full")
+    with pytest.warns(CWTWarning, match="is nan"):
+        c = cwt(x)
+    for layer, given in (Scalogram(**EEG), x), (cwt, x), (ICWT(cwt), c):
+        with pytest.warns(CWTWarning, match=r"chunk\[1, .*nan.*longest filter") as caught:
+            push_all(layer, given)
+        assert len(caught) == 1
+
+
+def test_a_stream_warns_of_volts_of_a_transposed_chunk_and_of_a_short_signal():
+    with pytest.warns(CWTWarning, match="chunk is so small") as caught:
+        push_all(Scalogram(**EEG), 1e-5 * torch.randn(4, 2000))
+    assert len(caught) == 1
+    for shape in (256, 4), (160, 1):
+        with pytest.warns(CWTWarning, match="taken for time"):
+            Scalogram(**EEG).stream().push(torch.randn(shape))
+    with pytest.warns(CWTWarning, match="f_min gives a row that spans"):
+        push_all(Scalogram(**EEG), torch.randn(100))
+
+
+def test_ordinary_streams_are_quiet():
+    layer = Scalogram(**EEG)
+    push_all(layer, torch.cat([torch.zeros(2, 1000), 10 * torch.randn(2, 1000)], -1))
+    layer.stream().push(torch.randn(64, 1))
+    layer.stream().push(torch.randn(128, 4) + 20 * torch.randn(128, 1))

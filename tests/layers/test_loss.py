@@ -132,3 +132,12 @@ def test_an_input_of_zeros_warns_even_after_a_validation_pass():
     assert not x.grad.any()
     loss(x, target)
     ScalogramLoss()(x, 0 * target)
+
+
+@pytest.mark.parametrize("lengths", [None, [2000, 1500]])
+@pytest.mark.parametrize("unit", [1e-30, 1e-15, 1e-14, 1e25])
+def test_with_a_dynamic_range_the_unit_may_be_extreme(unit, lengths):
+    loss, (x, y) = ScalogramLoss(dynamic_range=30, compensate=True), torch.randn(2, 2, 2000)
+    values = [loss(x.requires_grad_() * scale, y * scale, lengths) for scale in (1, unit)]
+    assert error(*values) < 1e-5
+    assert error(*(torch.autograd.grad(value, x)[0] for value in values)) < 1e-3

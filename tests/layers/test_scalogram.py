@@ -5,7 +5,7 @@ import pytest
 import torch
 import torch.nn.functional as F
 
-from torchcwt import CWT, CWTWarning, Scalogram
+from torchcwt import CWT, CWTWarning, Morlet, Scalogram
 from torchcwt._engine import planner
 
 from ..helpers import BAND, BOUNDARIES, FAMILIES, band_plans, error, randn, short_signals, worst
@@ -109,3 +109,11 @@ def test_the_compensation_rows(backend, reference, name, hop):
     layer = Scalogram(name, hop_length=hop, compensate=True, **options)
     assert worst(layer(x), expected) < 2e-3
     assert torch.autograd.gradgradcheck(layer, x[:50].requires_grad_(), fast_mode=True)
+
+
+@pytest.mark.parametrize(("length", "hop"), [(4096, 160), (3001, 64), (1000, 16)])
+def test_a_periodic_tone_beside_nyquist_has_its_true_power(backend, length, hop):
+    layer, k = Scalogram(Morlet(12), hop_length=hop, boundary="periodic"), round(0.499 * length)
+    x = torch.cos(2 * torch.pi * k / length * torch.arange(length, dtype=torch.float64))
+    expected = layer.filters(length)[0, k].abs().square() / 4
+    assert (layer(x.float())[0] / expected - 1).abs().max() < 0.01

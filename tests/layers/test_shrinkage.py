@@ -1,10 +1,13 @@
+import pickle
+
+import numpy as np
 import pytest
 import torch
 from scipy import signal
 from torch import nn
 from torch.autograd import gradcheck
 
-from torchcwt import CWT, ICWT, CWTWarning, MultirateCWT, Scalogram, Shrinkage
+from torchcwt import CWT, ICWT, CWTWarning, Morlet, MultirateCWT, Scalogram, Shrinkage
 
 from ..helpers import BAND, SMALL, error, randn
 
@@ -162,3 +165,81 @@ def test_an_offset_does_not_hide_that_all_else_is_removed(boundary):
         Shrinkage(cwt)(cwt(1 + 0.001 * TONE))
     Shrinkage(cwt)(cwt(1 + TONE))
     Shrinkage(cwt)(cwt(torch.ones(4000)))
+
+
+def heartbeats(seed):
+    """Pulses (8192,) at an uneven pace, with the slow wave of an ECG after each."""
+    rng, t = np.random.default_rng(seed), np.arange(8192) / 360
+    since = t - np.cumsum(rng.normal(rng.uniform(0.7, 1), 0.03, (35, 1)), 0)
+    x = np.exp(-((since / 0.02) ** 2)) + 0.1 * np.exp(-(((since - 0.25) / 0.06) ** 2))
+    return torch.from_numpy(x.sum(0) + 0.002 * rng.standard_normal(len(t))).float()
+
+
+@pytest.mark.parametrize("cycles", [3, 4, 6])
+def test_a_clean_signal_is_not_taken_for_low_passed_noise(cycles, ecg):
+    cwt = CWT(Morlet(cycles), sample_rate=360, f_min=1, f_max=100)
+    noise = signal.sosfiltfilt(signal.butter(8, 0.15, output="sos"), randn(4, 8192)).copy()
+    transients = torch.from_numpy(noise) * torch.exp(-torch.arange(8192) / 1500)
+    for x in *map(heartbeats, range(8)), *ecg[: 4 * 8192].view(4, -1), *transients:
+        c = cwt(x)
+        assert error(ICWT(cwt)(Shrinkage(cwt).calibrate(c)(c)) - x.mean(), x - x.mean()) < 0.1
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_low_passed_noise_is_found_under_random_signals(seed):
+    rng = np.random.default_rng(seed)
+    band, t = rng.uniform(0.1, 0.3), np.arange(int(rng.uniform(3000, 8000)))
+    noise = signal.sosfiltfilt(signal.butter(8, band, output="sos"), rng.normal(0, 0.3, len(t)))
+    sweep, burst = np.sin(band * np.pi * t**2 / (2 * len(t))), BURST.numpy()[t % 4000]
+    cwt = CWT(Morlet(rng.choice([6, 12])))
+    level = Shrinkage(cwt).estimate_noise(cwt(torch.tensor(noise + [0, sweep, burst][seed % 3])))
+    assert 0.25 < level < 0.45
+
+
+@pytest.mark.parametrize("kind", [CWT, MultirateCWT])
+def test_hum_in_one_channel_takes_a_level_for_each_row(kind):
+    cwt, t = kind(Morlet(12), sample_rate=256, f_min=1), torch.arange(5120) / 256
+    hum = torch.tensor([[0.0], [0], [5], [0]]) * torch.sin(2 * torch.pi * 50 * t)
+    clean, noise = (
+        torch.sin(2 * torch.pi * 10 * t).expand(4, -1),
+        hum + 0.2 * torch.randn(2, 4, 5120),
+    )
+    layer, c = Shrinkage(cwt), cwt(clean + noise[0])
+    levels = layer.estimate_noise(cwt(noise[1]), per_row=True)
+    assert levels.shape == (4, layer.rows)
+    cleaned = ICWT(cwt)(layer(c, noise=levels))
+    assert ((cleaned - clean).norm(dim=-1) / clean.norm(dim=-1)).max() < 0.14
+    alone = Shrinkage(cwt).calibrate(cwt(noise[1, 2]), per_row=True)
+    assert error(cleaned[2], ICWT(cwt)(alone(cwt(clean[2] + noise[0, 2])))) < 1e-5
+    with pytest.warns(CWTWarning, match=r"levels in row \d+ range.*per_row=True"):
+        layer.calibrate(cwt(noise[1]), per_row=True)
+    layer.calibrate(cwt(noise[1]))
+
+
+@pytest.mark.parametrize("wavelet", ["morlet", "ricker", Morlet(24)])
+@pytest.mark.parametrize("shape", [(2, 100), (200, 300), (30, 5000)])
+def test_alike_signals_calibrate_quietly(wavelet, shape):
+    cwt, white = CWT(wavelet), torch.randn(shape)
+    for x in white, white.cumsum(-1) * 0.1 + white + torch.randn(len(white), 1):
+        assert Shrinkage(cwt).calibrate(cwt(x), per_row=True).thresholds.isfinite().all()
+
+
+def test_levels_for_each_row_replace_a_calibrated_colour():
+    cwt = CWT(**SMALL)
+    c = cwt(randn(3, 2000).diff())
+    layer, loaded = Shrinkage(cwt).calibrate(c, per_row=True), Shrinkage(cwt)
+    loaded.load_state_dict(layer.state_dict())
+    levels = layer.estimate_noise(c[:1], per_row=True)
+    for calibrated in layer, loaded, pickle.loads(pickle.dumps(layer)):
+        assert error(calibrated(c, levels), Shrinkage(cwt)(c, levels)) < 1e-5
+    loaded.load_state_dict(Shrinkage(cwt).state_dict())
+    assert loaded.state_dict().keys() == layer.calibrate(c).state_dict().keys()
+    with pytest.raises(ValueError, match=r"shape \(7,\).*\(3, 7\) for each row"):
+        layer(c, levels[0])
+
+
+@pytest.mark.parametrize("per_row", [False, True])
+def test_a_given_level_holds_after_calibrating_on_silence(per_row):
+    cwt = CWT(**SMALL)
+    layer, c = Shrinkage(cwt).calibrate(cwt(torch.zeros(50)), per_row=per_row), cwt(randn(500))
+    assert error(layer(c, noise=0.3), Shrinkage(cwt, noise=0.3)(c)) < 1e-5

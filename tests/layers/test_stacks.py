@@ -12,7 +12,16 @@ from torch import nn
 from torch.distributed.checkpoint.state_dict import get_model_state_dict, set_model_state_dict
 from torch.utils.checkpoint import checkpoint, create_selective_checkpoint_contexts
 
-from torchcwt import CWT, ICWT, ApplyMask, MultirateCWT, Scalogram, ScalogramLoss, Shrinkage
+from torchcwt import (
+    CWT,
+    ICWT,
+    ApplyMask,
+    CWTWarning,
+    MultirateCWT,
+    Scalogram,
+    ScalogramLoss,
+    Shrinkage,
+)
 
 from ..helpers import BAND, BOTH, error, shake
 from . import fsdp_run
@@ -55,8 +64,7 @@ def test_every_key_is_a_parameter_or_a_buffer(name):
     assert torch.equal(other(x), model(x))
 
 
-@pytest.mark.parametrize("name", MODELS)
-def test_from_pretrained(backend, name, tmp_path):
+def pretrained_class(build):
     from transformers import PretrainedConfig, PreTrainedModel
 
     class Config(PretrainedConfig):
@@ -67,15 +75,44 @@ def test_from_pretrained(backend, name, tmp_path):
 
         def __init__(self, config):
             super().__init__(config)
-            self.layers, self.head = MODELS[name](), nn.Linear(1, 1)
+            self.layers, self.head = build(), nn.Linear(1, 1)
             self.post_init()
 
-    model, x = shake(Model(Config())), torch.randn(2, 1000)
+    return Model
+
+
+@pytest.mark.parametrize("name", MODELS)
+def test_from_pretrained(backend, name, tmp_path):
+    kind = pretrained_class(MODELS[name])
+    model, x = shake(kind(kind.config_class())), torch.randn(2, 1000)
     model.save_pretrained(tmp_path)
-    loaded = Model.from_pretrained(tmp_path)
+    loaded = kind.from_pretrained(tmp_path)
     assert torch.equal(loaded.layers(x), model.layers(x))
     torch.testing.assert_close(dict(loaded.named_buffers()), dict(model.named_buffers()))
     assert torch.equal(loaded.to("cpu").double().float().layers(x), model.layers(x))
+
+
+def test_what_a_pretrained_checkpoint_lacks_gets_its_initial_value(tmp_path, monkeypatch):
+    fixed, learned = map(pretrained_class, (partial(CWT, **BAND), MODELS["learned pair"]))
+    fixed(fixed.config_class()).save_pretrained(tmp_path)
+    expected = MODELS["learned pair"]().state_dict()
+    monkeypatch.setattr(torch, "empty_like", partial(torch.full_like, fill_value=77))
+    torch.testing.assert_close(learned.from_pretrained(tmp_path).layers.state_dict(), expected)
+
+
+def test_building_a_pretrained_model_keeps_a_calibration():
+    cwt = CWT(**BAND)
+    shrinkage = Shrinkage(cwt).calibrate(cwt(torch.randn(1000)))
+    before, kind = shrinkage.thresholds.detach(), pretrained_class(lambda: shrinkage)
+    assert torch.equal(kind(kind.config_class()).layers.thresholds, before)
+
+
+@pytest.mark.parametrize("name", ["learned", "shrinkage"])
+def test_parameters_that_arrive_rounded_warn(name):
+    model = MODELS[name]()
+    rounded = {key: value.bfloat16() for key, value in model.named_parameters()}
+    with pytest.warns(CWTWarning, match="arrive in torch.bfloat16.*fully_shard"):
+        torch.func.functional_call(model, rounded, torch.randn(1000))
 
 
 @pytest.mark.parametrize("name", MODELS)

@@ -86,13 +86,14 @@ def test_rows_with_deep_gaps_between_them(reference, backend):
 def test_a_long_signal_in_blocks(reference, backend, monkeypatch, single_fft):
     if not single_fft:
         monkeypatch.setattr(planner, "MAX_SINGLE_FFT_LENGTH", 1000)
-        monkeypatch.setattr(mask_plans, "MAX_SINGLE_FFT_LENGTH", 1000)
+        monkeypatch.setattr(mask_plans, "_BLOCK_SAMPLES", 1000)
     layer, x = Scalogram(hop_length=64, compensate=True, f_min=0.1, f_max=0.33), randn(300_000)
     mask = random_mask(layer, len(x), "binary")
     expected = by_own_filters(reference, layer, x, mask, 2**19)
     assert error(ApplyMask(layer)(x.float(), mask).double(), expected) < 1e-4
-    plans = operator_of(layer)[0].mask_plans.prepare(x[None].float(), ()).plan.band_plans
-    assert (all if not single_fft else any)(plan.blocks.n_blocks > 1 for plan in plans)
+    call = operator_of(layer)[0].mask_plans.prepare(x[None].float(), ())
+    assert any(plan.blocks.n_blocks > 1 for plan in call.plan.band_plans)
+    assert (len(call.blocks) == 1) == single_fft
 
 
 @pytest.mark.parametrize("boundary", BOUNDARIES)

@@ -261,3 +261,71 @@ def test_errors():
 def test_onnx_is_refused(tmp_path):
     with pytest.raises(torch.onnx.OnnxExporterError, match="ApplyMask cannot be exported to ONNX"):
         torch.onnx.export(Masker().eval(), (torch.randn(2, 64),), tmp_path / "m", verbose=False)
+
+
+@pytest.mark.parametrize(
+    ("of_x", "of_mask", "remedy"),
+    [((4, 1), (4,), r"mask\[:, None\]"), ((2, 2), (2,), "mask"), ((3,), (3, 1), r"x\[:, None\]")],
+)
+def test_batches_that_broadcasting_does_not_pair_up_warn(of_x, of_mask, remedy):
+    apply_mask = ApplyMask(Scalogram(hop_length=50, **SMALL))
+    apply_mask(torch.randn(100), torch.rand(5, 2))
+    with pytest.warns(CWTWarning, match=f"from the right.*pass {remedy}"):
+        apply_mask(torch.randn(*of_x, 100), torch.rand(*of_mask, 5, 2))
+    for quiet in ((4, 1), (4, 3)), ((4, 2), (2,)), ((1, 2), (1,)), ((2, 2), (1, 2)), ((4,), ()):
+        apply_mask(torch.randn(*quiet[0], 100), torch.rand(*quiet[1], 5, 2))
+
+
+@pytest.mark.parametrize(
+    ("options", "cause"),
+    [
+        ({"f_min": 1e-6}, "f_min=1e-06"),
+        ({"f_min": 1e-8}, "f_min=1e-08"),
+        ({"f_min": 1e-6, "hop_length": 1000}, "f_min=1e-06"),
+        ({"hop_length": 2**20}, "hop_length=1048576"),
+        ({"hop_length": 2**24}, "hop_length=16777216"),
+    ],
+)
+def test_a_period_far_longer_than_the_signal_is_refused_by_its_cause(options, cause):
+    layer = Scalogram(**options)
+    with pytest.raises(ValueError, match=f"{cause}.*samples around the signal"):
+        ApplyMask(layer)(torch.randn(1000), torch.ones(layer.n_scales, 1))
+
+
+@pytest.mark.parametrize("edit", [lambda t: t.mul_(0.5), lambda t: t.data.neg_()])
+def test_edited_buffers_warn(backend, edit):
+    layer = Scalogram(hop_length=50, signal_length=1000, **SMALL)
+    apply_mask, x, mask = ApplyMask(layer), torch.randn(1000), torch.ones(5, 1)
+    apply_mask(x, mask)
+    edit(layer.wavelet_filters)
+    apply_mask(x[:900], mask)  # At another length, the layer does not use them either.
+    with pytest.warns(CWTWarning, match="buffers have been edited"):
+        apply_mask(x, mask)
+
+
+@pytest.mark.parametrize("boundary", ["symmetric", "edge", "full"])
+@pytest.mark.parametrize("options", [{}, {"learn": BOTH}, {"compensate": True}])
+def test_blocks_give_what_the_whole_signal_gives(backend, monkeypatch, boundary, options):
+    layer = shake(Scalogram(hop_length=24, boundary=boundary, **SMALL, **options).double(), 0.02)
+    x = randn(2, 20_001).requires_grad_()
+    mask = torch.randn(layer(x).shape, dtype=torch.complex128, requires_grad=True)
+
+    def results():
+        y = ApplyMask(layer)(x, mask)
+        return y, *torch.autograd.grad(y, [x, mask, *layer.parameters()], x.detach().flip(-1))
+
+    whole = results()
+    monkeypatch.setattr("torchcwt._masking.mask_plans._BLOCK_SAMPLES", 3000)
+    monkeypatch.setattr("torchcwt._time.ringing.LONG_RECORDING", 1024)
+    assert len(layer._operator.mask_plans.prepare(x, layer._state()).blocks) > 1
+    assert max(map(error, results(), whole)) < 1e-4
+    assert error(torch.func.vmap(ApplyMask(layer))(x, mask), whole[0]) < 1e-4
+
+
+def test_a_complex_mask_compiles_in_one_graph():
+    layer = CWT(hop_length=4, compensate=False, **SMALL)
+    x, mask = torch.randn(2, 100), torch.randn(2, 5, 25, dtype=torch.complex64, requires_grad=True)
+    eager = ApplyMask(layer)
+    ys = [f(x, mask) for f in (torch.compile(eager, fullgraph=True, backend="aot_eager"), eager)]
+    torch.testing.assert_close(*ys)
+    torch.testing.assert_close(*(torch.autograd.grad(y.square().sum(), mask) for y in ys))

@@ -236,3 +236,26 @@ def test_onnx(tmp_path, options):
     # Traced, learned rows are pooled at the full rate, which the eager layer only comes close to.
     assert error(y, (plain(layer) if layer.learn else layer)(x)) < 1e-5
     assert error(y, layer(x)) < 1e-4
+
+
+@pytest.mark.parametrize("per_row", [False, True])
+@pytest.mark.parametrize("kind", [CWT, MultirateCWT])
+def test_estimating_the_noise_compiles_in_one_graph(kind, per_row):
+    layer, shrinkage, inverse = pair(kind, **BAND)
+
+    def denoise(x):
+        c = layer(x)
+        return inverse(shrinkage(c, shrinkage.estimate_noise(c, per_row=per_row)))
+
+    x = torch.randn(2, 500, requires_grad=True)
+    found = torch.compile(denoise, fullgraph=True, backend="aot_eager")(x)
+    assert error(found, denoise(x)) < 1e-5
+
+
+@pytest.mark.skipif(OLD_TORCH, reason="older releases lack the tag")
+def test_the_operators_stay_out_of_cuda_graphs():
+    names = [name for name in torch._C._dispatch_get_all_op_names() if "torchcwt::" in name]
+    assert len(names) >= 7
+    for name in names:
+        operator = getattr(torch.ops.torchcwt, name.partition("::")[2]).default
+        assert torch.Tag.cudagraph_unsafe in operator.tags

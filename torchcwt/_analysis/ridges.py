@@ -4,6 +4,9 @@ A ridge is the path through the rows that the Viterbi algorithm finds cheapest. 
 the negative logarithm of the power on the path, and each jump costs its square in octaves. The band
 around a ridge is then cleared, and the next ridge is found in what remains. The width of that band
 follows the wavelet's bandwidth.
+
+The default penalty for jumps is high enough to hold a ridge in noise, and so too high for a fast
+sweep. Where its path is left without any power, a second search with a lower penalty is tried.
 """
 
 import math
@@ -29,6 +32,13 @@ _MAX_OUTSIDE_RATIO = 50  # With so much more energy outside the rows than in the
 _PENALTY_FACTOR = 50.0
 _MAX_PERIOD_RATIO = 4  # That cycle is at most so many times as long as that of a jump's own rows.
 _STEPS_PER_CYCLE = 8  # Finer steps in time would only make a jump to the next row more expensive.
+# A path is lost where no row near it has this fraction of its column's largest power. If that is so
+# for this share of the time, the penalty is divided by the last number.
+_LOST_POWER, _MIN_LOST_SHARE, _RELAXATION = 1e-3, 0.01, 100
+_MAX_STEP = 0.4  # What is more octaves away from a path than this belongs to another curve.
+# The rows add up to a half at the ends of their band. Where they give less than this, they are too
+# far apart, and a mode would be mostly noise if it were scaled up any further.
+_MIN_GAIN = 0.4
 
 
 def half_widths(table: RowTable) -> Tensor:
@@ -123,6 +133,18 @@ def modes(rows: Tensor, frequencies: Tensor, ridges: Tensor, widths: Tensor) -> 
     return map_chunks(sum_around, chunks, -1, rows.shape[-1])
 
 
+def completion(ridges: Tensor, octaves: Tensor, gains: Tensor) -> Tensor:
+    """Return the factors (..., count, T) that restore the amplitude of the modes along `ridges`.
+
+    Near the ends of their band, the wavelet rows hold only a part of a tone, and the compensation
+    rows have the rest. `octaves` and `gains` (n,) come from `summed_gain`.
+    """
+    position = (ridges.detach().log2() - octaves[0]) / (octaves[1] - octaves[0])
+    position = position.nan_to_num(0).clamp(0, len(gains) - 1)
+    below = position.long().clamp(max=len(gains) - 2)
+    return 1 / torch.lerp(gains[below], gains[below + 1], position - below).clamp(min=_MIN_GAIN)
+
+
 def _phase_derivative(z: Tensor) -> Tensor:
     """Return how fast the phase of `z` (..., T) turns, in radians per sample (..., T)."""
     steps = z[..., 1:] * z[..., :-1].conj()
@@ -184,18 +206,44 @@ def _cheapest_path(
             costs = -(frames + floors).log().permute(2, 0, 1).cpu()
             own = penalties[signals, None, None]
             transitions = jumps * (own if limits is None else own.minimum(limits)) / hop**2
-            path = torch.from_numpy(_viterbi(costs.contiguous().numpy(), transitions.numpy()))
-            result[signals] = path.T.repeat_interleave(hop, 1)[:, :length]
+            arrays = costs.contiguous().numpy(), transitions.numpy()
+            path = _viterbi(*arrays)
+            if limits is not None:
+                _follow_lost_curves(path, *arrays, jumps.numpy())
+            result[signals] = torch.from_numpy(path).T.repeat_interleave(hop, 1)[:, :length]
     return result.to(power.device)
+
+
+def _follow_lost_curves(
+    path: np.ndarray, costs: np.ndarray, transitions: np.ndarray, jumps: np.ndarray
+) -> None:
+    """Replace each `path` (steps, batch) that is lost, if a lower penalty finds one whole curve.
+
+    The other arguments are those of `_viterbi`, and the squared distances (J, J) between the rows.
+    """
+
+    def is_lost(path: np.ndarray, costs: np.ndarray) -> np.ndarray:
+        near_path = costs.min(2, where=(jumps <= _MAX_STEP**2)[path], initial=math.inf)
+        return near_path > costs.min(2) - math.log(_LOST_POWER)
+
+    # A path that is lost only in the middle has bridged a gap in its own curve.
+    lost, ends = is_lost(path, costs), 2 * _STEPS_PER_CYCLE
+    at_an_end = lost[:ends].any(0) | lost[-ends:].any(0)
+    (signals,) = (at_an_end & (lost.mean(0) >= _MIN_LOST_SHARE)).nonzero()
+    if len(signals):
+        relaxed = _viterbi(costs[:, signals], transitions[signals] / _RELAXATION)
+        leaps = jumps[relaxed[1:], relaxed[:-1]] > _MAX_STEP**2
+        is_whole = ~(is_lost(relaxed, costs[:, signals]).any(0) | leaps.any(0))
+        path[:, signals[is_whole]] = relaxed[:, is_whole]
 
 
 def _viterbi(costs: np.ndarray, transitions: np.ndarray) -> np.ndarray:
     """Return the rows (steps, batch) of the cheapest paths.
 
-    `costs` (steps, batch, J) is overwritten, and `transitions` (batch, J, J) must be symmetric.
+    `costs` has the shape (steps, batch, J), and `transitions` (batch, J, J) must be symmetric.
     This is a loop of small operations, which NumPy runs in a fraction of torch's time.
     """
-    transitions = transitions.clip(max=1e30).astype(costs.dtype)
+    costs, transitions = costs.copy(), transitions.clip(max=1e30).astype(costs.dtype)
     candidates, batch = np.empty_like(transitions), np.arange(len(transitions))
     for previous, current in pairwise(costs):
         current += np.add(previous[:, :, None], transitions, out=candidates).min(1)

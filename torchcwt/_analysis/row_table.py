@@ -1,5 +1,6 @@
 """The constants of a layer's wavelet rows that the analysis tools use."""
 
+import math
 from collections.abc import Hashable
 from typing import NamedTuple
 from weakref import WeakKeyDictionary
@@ -13,6 +14,8 @@ from .._bank.moments import moments
 from .._cache import Cache
 from .._layers.forward_layer import ForwardLayer, operator_of
 from .._modes import default_device
+
+_POINTS_PER_BANDWIDTH = 16  # Linear interpolation of a Gaussian is then right to 0.1%.
 
 
 class RowTable(NamedTuple):
@@ -57,6 +60,27 @@ def row_table(layer: ForwardLayer, like: Tensor) -> RowTable:
     return _FIXED_TABLES.setdefault(bank, Cache()).pin(
         (dtype, device), lambda _: _compute(bank, bank.initial_rows).to(dtype, device)
     )
+
+
+def summed_gain(layer: ForwardLayer, like: Tensor) -> tuple[Tensor, Tensor]:
+    """Return how much of a tone the weighted wavelet rows add up to, without a gradient.
+
+    It is 1 in the middle of their band, and falls to a half at the end rows.
+
+    Returns:
+        Evenly spaced octaves (n,) of frequencies in the unit of `sample_rate`, from the lowest row
+        to the highest, and the gain (n,) at each, in the dtype and on the device of `like`.
+    """
+    operator, state = operator_of(layer)
+    bank, rows = operator.bank, operator.bank.detached_rows(state)
+    with default_device(CPU):
+        low, high = map(float, rows.centre.log2().aminmax())
+        count = math.ceil(_POINTS_PER_BANDWIDTH * (high - low) / bank.design.min_log_bandwidth)
+        octaves = torch.linspace(low, high, count + 2, dtype=torch.float64)
+        filters = bank.design.wavelet_filters(rows, slice(None), octaves.exp2())
+        gain = (_compute(bank, rows).weight[:, None] * filters).sum(0).real / 2
+    octaves += math.log2(layer.sample_rate / (2 * math.pi))
+    return octaves.to(like.dtype).to(like.device), gain.to(like.dtype).to(like.device)
 
 
 def cpu_table(bank: FilterBank, rows: RowParameters) -> RowTable:

@@ -33,7 +33,7 @@ from . import ridges as ridge_extraction
 from .analytic_layer import UNSUPPORTED_OPTIONS, AnalyticLayer
 from .chunks import map_signals, peak_scale
 from .reassign import squeeze
-from .row_table import cpu_table, row_table
+from .row_table import cpu_table, row_table, summed_gain
 
 
 @inherit_option_docs(CWT)
@@ -111,7 +111,7 @@ class Synchrosqueezing(AnalyticLayer):
             penalty: The cost of a jump of one octave between two samples, where each sample costs
                 its negative log power. By default it is 50 times the square of the samples in a
                 cycle of the strongest row, which gives the same ridge at any sample rate. It is
-                lower in the rows far above that one.
+                lower in the rows far above that one, and for a clear sweep that it would lose.
         """
         s, frequencies = self._check_output(s), self.frequencies
         count = _checks.count("count", count, len(frequencies))
@@ -128,6 +128,8 @@ class Synchrosqueezing(AnalyticLayer):
         """Return the part (..., count, T) of the signal that lies around each ridge.
 
         What lies near several ridges goes to the nearest, so the modes count nothing twice.
+        Near `f_min` and `f_max` the wavelet rows hold only a part of a tone, and a mode is scaled
+        up by what they lack at its ridge.
 
         Args:
             s: The layer's output (..., J + 2, T).
@@ -154,7 +156,9 @@ class Synchrosqueezing(AnalyticLayer):
         else:
             widths = torch.full_like(frequencies, _checks.positive("width", width))
         parts = rows if _checks.flag("analytic", analytic) else rows.real
-        return ridge_extraction.modes(parts, frequencies, ridges.expand(shape), widths)
+        sums = ridge_extraction.modes(parts, frequencies, ridges.expand(shape), widths)
+        gains = without_compile(summed_gain)(self, ridges)
+        return sums * ridge_extraction.completion(ridges, *gains)
 
     def __getstate__(self) -> dict[str, Any]:
         state = super().__getstate__()

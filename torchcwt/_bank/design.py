@@ -156,8 +156,8 @@ class FilterDesign:
         # The compensation rows of a causal wavelet must be causal too.
         self.minimum_phase = properties.causal
         self.shape_offsets = np.zeros(self.n_scales)
-        if shapes is not None and properties.formulas:
-            self.shape_offsets = np.log(shapes / properties.formulas.shape)
+        if shapes is not None and properties.family:
+            self.shape_offsets = np.log(shapes / properties.family._shape)
         self.properties_by_shape: dict[float, WaveletProperties] = {}
         self.support_by_shape: dict[tuple[float, ...], list[float]] = {}
 
@@ -182,10 +182,10 @@ class FilterDesign:
 
     def row_properties(self) -> list[WaveletProperties]:
         """Return the properties of each wavelet row's wavelet, at its initial shape."""
-        formulas = self.properties.formulas
-        if self.shapes is None or formulas is None:
+        family = self.properties.family
+        if self.shapes is None or family is None:
             return [self.properties] * self.n_scales
-        return [properties_of(formulas.with_shape(shape)) for shape in self.shapes.tolist()]
+        return [properties_of(family._with_shape(shape)) for shape in self.shapes.tolist()]
 
     def kind(self, row: int) -> RowKind:
         return "residual" if row == 0 else "scaling" if row > self.n_scales else "wavelet"
@@ -260,13 +260,13 @@ class FilterDesign:
 
         `omega` holds positive frequencies, and has the shape (n,) or (rows, n).
         """
-        argument, formulas = rows.scale[index, None] * omega, self.properties.formulas
-        if formulas is None:
+        argument, family = rows.scale[index, None] * omega, self.properties.family
+        if family is None:
             spectrum = self.properties.spectrum(argument.flatten()).view(argument.shape)
         elif rows.shape is None:
-            spectrum = formulas.spectrum(argument, argument.new_full((), formulas.shape))
+            spectrum = family._spectrum(argument, argument.new_full((), family._shape))
         else:
-            spectrum = formulas.spectrum(argument, rows.shape[index, None])
+            spectrum = family._spectrum(argument, rows.shape[index, None])
         return spectrum.conj() * rows.gain[index, None]
 
     def compensation(self, kind: RowKind, omega: Tensor) -> Tensor:

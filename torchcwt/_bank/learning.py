@@ -56,9 +56,9 @@ class Parametrization:
             return torch.from_numpy(array).to(device)
 
         self._design, self._learn = design, learn
-        formulas = design.properties.formulas
+        family = design.properties.family
         self._centre, self._log_steps = constant(design.centres), constant(design.log_steps)
-        self._shape = constant((formulas.shape if formulas else 1) * np.exp(design.shape_offsets))
+        self._shape = constant((family._shape if family else 1) * np.exp(design.shape_offsets))
         distinct = [design.properties] if design.shapes is None else design.row_properties()
         nodes, weights = zip(*map(_quadrature, distinct), strict=True)
         self._nodes, self._weights = constant(np.stack(nodes, -2)), constant(np.stack(weights, -2))
@@ -72,20 +72,20 @@ class Parametrization:
 
         With `fill_holes`, the result has its `frame_function` and its `hole_filling`.
         """
-        design, centre, formulas = self._design, self._centre, self._design.properties.formulas
+        design, centre, family = self._design, self._centre, self._design.properties.family
         values, low, high = torch.stack([*parameters]).double(), self._low, self._high
         in_range = (values >= low) & (values <= high)
         values = torch.where(in_range, values, reflect_into(values, low, high))
         offsets = dict(zip(self._learn, values.unbind(), strict=True))
         if "scales" in offsets:
             centre = centre * offsets["scales"].exp()
-        if formulas is None or "shape" not in offsets:
+        if family is None or "shape" not in offsets:
             given = None if design.shapes is None else self._shape
             rows = design.row_parameters(centre, self._log_steps, given, self._constants)
         else:  # The wavelet's constants depend on the shape, so they are integrated again.
             shape = self._shape * offsets["shape"].exp()
-            peak = formulas.peak(shape)
-            magnitudes = formulas.spectrum(peak[:, None] * self._nodes, shape[:, None]).abs()
+            peak = family._peak(shape)
+            magnitudes = family._spectrum(peak[:, None] * self._nodes, shape[:, None]).abs()
             peak_magnitude = magnitudes[:, magnitudes.shape[1] // 2]
             power = (magnitudes / peak_magnitude[:, None]).square()
             log_bandwidth, energy = (self._weights * power).sum(-1).unbind()
@@ -116,10 +116,10 @@ def _quadrature(properties: WaveletProperties) -> tuple[np.ndarray, np.ndarray]:
 
 def _valid_shape_range(design: FilterDesign) -> np.ndarray:
     """Return the family's least and largest shape, as logarithms over the wavelet's own."""
-    formulas = design.properties.formulas
-    assert formulas is not None
-    assert formulas.limits is not None
-    return np.log(np.array(formulas.limits) / formulas.shape)
+    family = design.properties.family
+    assert family is not None
+    assert family._limits is not None
+    return np.log(np.array(family._limits) / family._shape)
 
 
 def parameter_range(design: FilterDesign, name: str) -> np.ndarray:
@@ -143,10 +143,10 @@ def properties_at_shape(design: FilterDesign, offset: float) -> WaveletPropertie
     """
     if (known := design.properties_by_shape.get(offset)) is not None:
         return known
-    formulas = design.properties.formulas
-    assert formulas is not None
+    family = design.properties.family
+    assert family is not None
     low, high = _valid_shape_range(design)
     low = max(low, design.shape_offsets.min() - math.log(_MAX_SHAPE_RATIO))
     high = min(high, design.shape_offsets.max() + math.log(_MAX_SHAPE_RATIO))
-    wavelet = formulas.with_shape(formulas.shape * math.exp(min(max(offset, low), high)))
+    wavelet = family._with_shape(family._shape * math.exp(min(max(offset, low), high)))
     return design.properties_by_shape.setdefault(offset, properties_of(wavelet))

@@ -82,19 +82,20 @@ def frame_terms(bank: FilterBank, rows: RowParameters) -> tuple[Tensor, Tensor]:
     return omega, terms
 
 
-def white_noise_response(bank: FilterBank, rows: RowParameters) -> tuple[np.ndarray, np.ndarray]:
+def white_noise_response(bank: FilterBank, rows: RowParameters) -> tuple[np.ndarray, ...]:
     """Return what white noise of unit variance gives in each row.
 
     Returns:
-        Each row's root mean square (J + 2,), and the fraction (J + 2,) of the noise's power that
-        the row carries. The fraction measures the row's bandwidth.
+        Three arrays (J + 2,): each row's root mean square, the fraction of the noise's power that
+        it carries, and its equivalent noise bandwidth in cycles per sample.
     """
     omega, power = _power_on_log_grid(bank, rows)
     # The first point also stands for all lower frequencies, which only the scaling row passes.
     area = torch.trapezoid(power, omega) + power[:, 0] * omega[0]
     sidebands = np.array([2 if bank.design.is_real(row) else 1 for row in range(len(area))])
     mean_power = (area.numpy() * sidebands / (2 * math.pi)).clip(1e-300)
-    return np.sqrt(mean_power), mean_power * rows.weight.numpy()
+    peak_power = power.amax(1).numpy().clip(1e-300)
+    return np.sqrt(mean_power), mean_power * rows.weight.numpy(), mean_power / peak_power
 
 
 def _power_on_log_grid(bank: FilterBank, rows: RowParameters) -> tuple[Tensor, Tensor]:

@@ -60,14 +60,14 @@ def row_frequencies(
 
 def row_shapes(properties: WaveletProperties, frequencies: np.ndarray, shapes: Any) -> np.ndarray:
     """Return each row's shape (J,), from one number, one per row, or a function of frequency."""
-    if not (properties.formulas and properties.formulas.limits):
+    if not (properties.family and properties.family._limits):
         raise ValueError(
             f"shapes needs a continuous shape parameter, and {properties.wavelet!r} has none; "
             "leave it out, or use Morlet, Morse, Paul, Bump or VR"
         )
     if callable(shapes):
         shapes = [float(shapes(frequency)) for frequency in frequencies]
-    values, (low, high) = positive_numbers("shapes", shapes), properties.formulas.limits
+    values, (low, high) = positive_numbers("shapes", shapes), properties.family._limits
     if len(values) not in (1, len(frequencies)):
         raise ValueError(
             f"shapes has {len(values)} values for {len(frequencies)} rows; pass one for each "
@@ -139,8 +139,8 @@ def _peaks(properties: WaveletProperties, scales: np.ndarray, shapes: Any) -> np
             "shape; pass frequencies, or one shape for each scale"
         )
     values = torch.from_numpy(row_shapes(properties, scales, shapes))
-    assert properties.formulas is not None
-    return properties.formulas.peak(values).numpy()
+    assert properties.family is not None
+    return properties.family._peak(values).numpy()
 
 
 def _check_nyquist(name: str, frequency: float, sample_rate: float) -> None:

@@ -14,7 +14,7 @@ import torch
 from scipy import fft, optimize, special
 from torch import Tensor
 
-from .._wavelets.base import Wavelet, formulas_of
+from .._wavelets.base import Wavelet, family_of
 from .._wavelets.names import BUILT_IN
 
 RowKind = Literal["residual", "wavelet", "scaling"]
@@ -38,7 +38,7 @@ class WaveletProperties:
     """The measured properties of one wavelet at scale 1.
 
     Attributes:
-        formulas: The formulas of a built-in wavelet, or None for a user's.
+        family: The wavelet if it is a built-in one, whose formulas are known, and otherwise None.
         peak: The frequency at which the spectrum is largest, in radians per unit of time.
         peak_magnitude: The magnitude of the spectrum there.
         log_bandwidth: The equivalent bandwidth in log frequency. It is the admissibility constant
@@ -51,8 +51,8 @@ class WaveletProperties:
     """
 
     def __init__(self, wavelet: Wavelet) -> None:
-        self.wavelet, self.formulas = wavelet, formulas_of(wavelet)
-        self.causal = bool(self.formulas and self.formulas.causal)
+        self.wavelet, self.family = wavelet, family_of(wavelet)
+        self.causal = bool(self.family and self.family._causal)
         self.peak = self._find_peak()
         self.peak_magnitude = float(abs(self._evaluate(np.array([self.peak]))[0]))
         self._panel_edges = self._choose_panels()
@@ -99,8 +99,8 @@ class WaveletProperties:
 
         The two add up to 1.
         """
-        if self.formulas:
-            closed_form = self.formulas.squared_compensation(ratio * self.peak)
+        if self.family:
+            closed_form = self.family._squared_compensation(ratio * self.peak)
             if closed_form is not None:
                 residual, scaling = closed_form
                 return scaling if kind == "scaling" else residual
@@ -133,8 +133,8 @@ class WaveletProperties:
             return self.spectrum(torch.from_numpy(omega)).detach().resolve_conj().numpy()
 
     def _find_peak(self) -> float:
-        if self.formulas:
-            return float(self.formulas.peak(torch.tensor(self.formulas.shape, dtype=torch.float64)))
+        if self.family:
+            return float(self.family._peak(torch.tensor(self.family._shape, dtype=torch.float64)))
         omega = np.geomspace(1e-8, 1e8, 2**16)
         magnitudes = abs(self._evaluate(omega))
         best = int(magnitudes.argmax())

@@ -171,6 +171,14 @@ class Plan(ABC):
             x: It may be None if only the gradient for `x` is wanted.
         """
 
+    def mask_and_sum(
+        self, mask: Tensor, x: Tensor, extension: Extension, filters: Sequence[Tensor]
+    ) -> Tensor:
+        """Multiply the rows of `x` by the spread `mask`, and apply the adjoint: (batch, length)."""
+        total = self.masked_backward(mask, x, extension, filters, None, Wanted(x=True)).x
+        assert total is not None
+        return total
+
     def power_backward(
         self,
         grad: Tensor,

@@ -6,38 +6,13 @@ prices them and takes the cheapest. Every strategy works with or without interpo
 
 import math
 from collections.abc import Iterator
-from typing import NamedTuple
 
 from .band_plan import BandPlan, OverlapSaveBlocks, bins_of
 from .cost_model import CostModel
-from .plan_spec import Band
+from .plan_spec import Band, PlanSpec
 from .sizes import ceil_div
 
 _POINTS_PER_BLOCK = 256, 512, 1024, 2048, 4096  # Overlap-save tries blocks of about these sizes.
-
-
-class PlanningContext(NamedTuple):
-    """What all bands of a `PlanSpec` have in common. See there for most of the fields.
-
-    Attributes:
-        period: None if the plan must hold for any period, which rules out strategies that use it.
-        prefer_blocks: Whether to use overlap-save wherever it is possible, to bound the memory.
-    """
-
-    period: int | None
-    nonzero_length: int
-    prefer_blocks: bool
-    batch_size: int
-    pooled: bool
-    hop: int
-    learned: bool
-    mirrored: bool
-    ends_may_wrap: bool
-    costs: CostModel
-
-    def points_per_column(self, band: Band) -> int:
-        """Return how many of a band's times go into one column of the output, or into one frame."""
-        return band.times.points_per_hop(self.hop) if self.pooled else 1
 
 
 class _Points:
@@ -51,19 +26,20 @@ class _Points:
         total: The number of points.
         trailing: How many points at the end of a block give no columns of their own, because
             interpolation or pooling reads that far ahead.
+        per_column: How many of the band's times go into one column, or into one frame.
         samples: With `points`, their rate: every `samples` samples hold exactly `points` points.
         span: The number of samples from the first point to the last.
     """
 
-    def __init__(self, band: Band, context: PlanningContext, upsampling: int) -> None:
-        self.band, self.context, self.upsampling = band, context, upsampling
+    def __init__(self, band: Band, spec: PlanSpec, costs: CostModel, upsampling: int) -> None:
+        self.band, self.spec, self.costs, self.upsampling = band, spec, costs, upsampling
         self.first, self.spacing, self.total = band.times
-        self.per_column = context.points_per_column(band)
+        self.per_column = band.times.points_per_hop(spec.hop) if spec.pooled else 1
         self.trailing, self.n_columns = 0, self.total
-        if context.pooled:  # A frame is two hops long.
+        if spec.pooled:  # A frame is two hops long.
             self.trailing, self.n_columns = self.per_column, self.total // self.per_column - 1
         if upsampling > 1:
-            taps = context.costs.interpolation_taps
+            taps = costs.interpolation_taps
             self.spacing, self.trailing = self.spacing * upsampling, taps - 1
             self.first -= (taps // 2 - 1) * self.spacing
             self.total = ceil_div(self.total, upsampling) + self.trailing
@@ -73,7 +49,7 @@ class _Points:
     def fast_block_size(self, minimum: int) -> int:
         """Return the next block size for which the FFT and the inverse FFT are both fast."""
         units = ceil_div(minimum, self.samples)
-        return self.samples * self.context.costs.fast_multiple(units, self.samples, self.points)
+        return self.samples * self.costs.fast_multiple(units, self.samples, self.points)
 
     def plan(
         self, blocks: OverlapSaveBlocks, *, chirp_z: bool = False, cropped: bool = False
@@ -102,13 +78,13 @@ class _Overlap:
     """
 
     def __init__(self, points: _Points) -> None:
-        band, context, self._points = points.band, points.context, points
+        band, spec, self._points = points.band, points.spec, points
         # Dividing the interpolation filter out of a row's filter makes that a little longer.
         slack = 0 if points.upsampling == 1 else math.ceil(points.spacing)
         self.start = math.floor(points.first) - math.ceil(band.lookback) - slack
         self.margins = math.ceil(points.first - self.start) + math.ceil(band.lookahead) + slack
-        self.unit_samples = context.hop if context.pooled else points.samples
-        self.unit_points = points.per_column if context.pooled else points.points
+        self.unit_samples = spec.hop if spec.pooled else points.samples
+        self.unit_points = points.per_column if spec.pooled else points.points
         trailing_samples = ceil_div(points.trailing * points.samples, points.points)
         self.shared_samples = self.margins + trailing_samples
 
@@ -121,7 +97,8 @@ class _Overlap:
 
 def candidates(
     band: Band,
-    context: PlanningContext,
+    spec: PlanSpec,
+    costs: CostModel,
     upsampling: int,
     shared_spectra: frozenset[OverlapSaveBlocks],
 ) -> Iterator[BandPlan]:
@@ -129,17 +106,16 @@ def candidates(
 
     `shared_spectra` holds the blocks whose FFTs other bands already take.
     """
-    points = _Points(band, context, upsampling)
-    if context.period is not None:
-        yield from _circular_convolution(points, context.period)
-        yield from _chirp_z_transform(points, context.period)
-        yield from _cropped_filters(points, context.period)
+    points = _Points(band, spec, costs, upsampling)
+    yield from _circular_convolution(points, spec.period)
+    yield from _chirp_z_transform(points, spec.period)
+    yield from _cropped_filters(points, spec.period)
     if math.isfinite(band.filter_length):
         overlap = _Overlap(points)
         yield from _linear_convolution(points, overlap)
         yield from _reuse_spectra(points, overlap, shared_spectra)
         yield from _overlap_save(points, overlap)
-        if context.ends_may_wrap:
+        if spec.ends_may_wrap:
             yield from _wrapped_block(points, shared_spectra)
 
 
@@ -153,7 +129,7 @@ def _circular_convolution(points: _Points, period: int) -> Iterator[BandPlan]:
         return
     plan = points.plan(OverlapSaveBlocks.single(0, period))
     yield plan
-    if points.context.mirrored and not plan.is_interpolated:
+    if points.spec.mirrored and points.costs.supports_mirroring and not plan.is_interpolated:
         symmetric_times = 2 * points.first + 1 == points.spacing
         if symmetric_times and plan.ifft_size == 2 * points.total:
             yield plan._replace(ifft_size=points.total, mirrored=True)
@@ -170,7 +146,7 @@ def _chirp_z_transform(points: _Points, period: int) -> Iterator[BandPlan]:
 def _cropped_filters(points: _Points, period: int) -> Iterator[BandPlan]:
     """Drop the lags that cannot meet a short signal among zeros, so that a shorter FFT will do."""
     if points.upsampling == 1 and points.band.times.on_samples:
-        size = points.fast_block_size(points.context.nonzero_length + points.span)
+        size = points.fast_block_size(points.spec.nonzero_length + points.span)
         if size < period:
             yield points.plan(OverlapSaveBlocks.single(0, size), cropped=True)
 
@@ -179,9 +155,6 @@ def _linear_convolution(points: _Points, overlap: _Overlap) -> Iterator[BandPlan
     """Take one FFT of a fast size that holds all the samples which the points depend on."""
     needed = points.span + overlap.margins
     yield points.plan(OverlapSaveBlocks.single(overlap.start, points.fast_block_size(needed)))
-    # With a chirp z-transform, the size need not be a multiple of the points' spacing.
-    size = points.context.costs.fast_multiple(needed, 1, 1)
-    yield points.plan(OverlapSaveBlocks.single(overlap.start, size), chirp_z=True)
 
 
 def _reuse_spectra(
@@ -218,7 +191,7 @@ def _wrapped_block(
 
 def _overlap_save(points: _Points, overlap: _Overlap) -> Iterator[BandPlan]:
     """Cut the signal into overlapping blocks, whose FFTs are small enough to stay in the cache."""
-    costs = points.context.costs
+    costs = points.costs
     if not costs.supports_overlap_save:
         return
     # Sizes are counted in the overlap's units. At most a quarter of a block may go to the overlap.
@@ -227,9 +200,7 @@ def _overlap_save(points: _Points, overlap: _Overlap) -> Iterator[BandPlan]:
     smallest = costs.fast_multiple(power_of_two, overlap.unit_samples, overlap.unit_points)
     preferred = (max(n // overlap.unit_points, 1) for n in _POINTS_PER_BLOCK)
     powers = {1 << (n.bit_length() - 1) for n in preferred}
-    # A frame's overlap is a large part of a short block, so pooling tries the sizes between too.
-    between = {3 * n // 2 for n in powers if n >= 16 and points.context.pooled}
-    for units in sorted({max(smallest, n) for n in powers | between}):
+    for units in sorted({max(smallest, n) for n in powers}):
         size, step = units * overlap.unit_samples, (units - shared) * overlap.unit_samples
         blocks = overlap.blocks(overlap.start, size, step)
         if blocks.n_blocks > 1:

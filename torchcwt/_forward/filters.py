@@ -1,9 +1,11 @@
 """A bank's filters, evaluated on the bins that a plan has chosen."""
 
+import math
 import operator
 from abc import ABC, abstractmethod
 from collections.abc import Hashable, Sequence
 from itertools import groupby
+from typing import Any
 
 import torch
 import torch.nn.functional as F
@@ -15,9 +17,11 @@ from .._bank.packed_bins import BinRange, PackedBins
 from .._cache import Cache
 from .._cyclic import take, wrap
 from .._engine.abstract_plan import Plan
+from .._engine.backends import make_plan
 from .._engine.band_plan import TILE_SIZE, BandPlan
+from .._engine.plan_spec import PlanSpec
 from .._modes import in_func_transform, is_tracing, outside_torch_modes
-from .bands import band_bins
+from .bands import band_bins, check_whole_period
 
 
 class PlannedFilters(ABC):
@@ -85,6 +89,7 @@ class FixedFilters(PlannedFilters):
             # DDP overwrites buffers at each forward pass, which autograd would take for an edit of
             # saved tensors. It does not see writes that go through `data`.
             self.buffers = [tensor.data for tensor in buffers]
+            self._checksums = [*map(_checksum, buffers)]
         # Buffers may be edited, so they are packed at each call.
         self._packed = None if self.buffers or not plan.packs_filters else plan.pack(self._values)
         self._packed_weighted: list[Tensor] | None = None
@@ -105,6 +110,11 @@ class FixedFilters(PlannedFilters):
             return super().weighted(values, weight)
         self._packed_weighted = self._packed_weighted or outside_torch_modes(build)
         return self._packed_weighted
+
+    def are_edited(self, state: Sequence[Tensor]) -> bool:
+        """Return whether a layer's buffers `state` hold other values than they were built with."""
+        pairs = zip(state, self._checksums, strict=True)
+        return not all(torch.equal(_checksum(tensor), own) for tensor, own in pairs)
 
     def _by_band(self, state: Sequence[Tensor]) -> Sequence[Tensor]:
         """Return each band's filters. If `state` replaces `buffers`, they are views of that."""
@@ -169,6 +179,25 @@ class LearnedFilters(PlannedFilters):
         return self.plan.pack(filters)
 
 
+class FilterBuilder:
+    """Makes plans and their filters for one bank, and lets them share the bands that are alike."""
+
+    def __init__(self, bank: FilterBank) -> None:
+        self._bank = bank
+        self._band_cache: Cache[Hashable, Any] = Cache(max_entries=512)
+        # Most steps of training move the rows, but fewer change the spec that they lead to.
+        self._learned: Cache[PlanSpec, PlannedFilters] = Cache()
+
+    def build(self, spec: PlanSpec, *, as_buffers: bool = False) -> PlannedFilters:
+        bank, cache = self._bank, self._band_cache
+        check_whole_period([b for b in spec.bands if math.isinf(b.filter_length)], spec.period)
+        if not bank.learn:
+            return FixedFilters(bank, make_plan(spec), None if as_buffers else cache)
+        return self._learned.get(
+            spec, lambda spec: LearnedFilters(bank, make_plan(spec), cache), spec.target.device
+        )
+
+
 def _apply_twiddle(values: Tensor, twiddle: Tensor) -> Tensor:
     """Multiply `values` (..., bins) by `twiddle` (..., bins, 2), and return (..., bins, 2).
 
@@ -180,6 +209,11 @@ def _apply_twiddle(values: Tensor, twiddle: Tensor) -> Tensor:
         return parts[..., None] * twiddle
     parts = torch.view_as_complex(parts) if values.is_complex() else parts
     return torch.view_as_real(parts * torch.view_as_complex(twiddle))
+
+
+def _checksum(buffer: Tensor) -> Tensor:
+    """Return the scalar sum of a tensor's bit patterns, which no rounding affects."""
+    return buffer.detach().contiguous().view(torch.int32).sum()
 
 
 def _cache_key(plan: Plan, band_plan: BandPlan) -> Hashable:

@@ -8,32 +8,19 @@ That serves two cases. A layer that sees a new length at each call seldom has to
 batch is pooled in one call, although each of its signals ends somewhere else.
 """
 
-import math
 from collections.abc import Sequence
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from .._bank.bank import FilterBank
-from .._bank.design import FLOAT32_TOLERANCE
 from .._bank.learning import QuantizedParameters
-from .._bank.support import Support, continuous_support
 from .._cache import Cache
 from .._engine.extension import Extension, Run
 from .._engine.planner import MAX_SINGLE_FFT_LENGTH
 from .._engine.sizes import ceil_div, fast_length, round_up
+from .._time import ringing
 from .._time.axis import TimeAxis
-
-# A filter that is cut at Nyquist rings for ever, so strictly it needs the signal's own period. But
-# the ringing is at Nyquist alone, and pooling averages most of it out. What a finite margin misses
-# is below float32's precision if the cut is small enough and the frames are long enough.
-_RINGING_MARGIN = 1024
-_MAX_GAIN_AT_NYQUIST = 2e-3
-_MIN_HOP = 8
-# Up to this gain at Nyquist, a row keeps only so many samples of its ringing. That adds less error
-# than sampling the row's power does.
-_MAX_GAIN_TO_END, _ENDED_RINGING = 1e-2, 128
 
 
 class LengthBuckets:
@@ -41,7 +28,7 @@ class LengthBuckets:
 
     def __init__(self, bank: FilterBank, axis: TimeAxis, rows: range) -> None:
         self._bank, self._axis, self._rows, self._hop = bank, axis, rows, axis.sampling.hop
-        margins = axis.with_ringing(_RINGING_MARGIN)
+        margins = axis.with_ringing(ringing.BUCKET)
         self._total_margin = sum(margins)
         self._before = margins[0] - axis.origin  # The samples that are read before sample 0.
         self._accurate: Cache[QuantizedParameters, bool] = Cache()
@@ -64,19 +51,6 @@ class LengthBuckets:
         if not (self._bank.causal or self._accurate.get(quantized, self._margins_suffice)):
             return None
         return self._hop * round_up(ceil_div(length, self._hop), 8)
-
-    def with_finite_ringing(
-        self, support: Support, quantized: QuantizedParameters, tolerance: float
-    ) -> Support:
-        """End the ringing of the rows that are only just cut at Nyquist, as a bucket's margin does.
-
-        Such rows then need no FFT of the signal's own period. `tolerance` is that of `support`.
-        """
-        bank = self._bank
-        slight = bank.support(quantized, _MAX_GAIN_TO_END).finite & (self._hop >= _MIN_HOP)
-        ended = slight & continuous_support(bank.design, quantized, tolerance).finite
-        lags = np.add(support.lags, np.where(support.finite, 0, _ENDED_RINGING))
-        return Support(support.low, support.high, lags[0], lags[1], support.finite | ended)
 
     def extension(self, length: int, bucket: int) -> Extension:
         """Place a signal in the bucket's period. The samples before it are at the period's end."""
@@ -108,13 +82,4 @@ class LengthBuckets:
         return unit * fast_length(ceil_div(needed, unit))
 
     def _margins_suffice(self, quantized: QuantizedParameters) -> bool:
-        """Return whether the margins hold all that the rows depend on, to float32's precision."""
-        bank = self._bank
-        support = continuous_support(bank.design, quantized, FLOAT32_TOLERANCE)
-        lags = np.where(support.finite, np.maximum(*support.lags), math.inf)
-        if lags[self._rows].max() > max(bank.max_lags):
-            return False
-        if bank.support(quantized, FLOAT32_TOLERANCE).finite[self._rows].all():
-            return True
-        tops = bank.support(quantized, _MAX_GAIN_AT_NYQUIST, in_time=False).high[1:-1]
-        return bool((tops < 0.5).all()) and self._hop >= _MIN_HOP
+        return ringing.fits_bucket(self._bank, self._rows, self._hop, quantized)

@@ -1,9 +1,8 @@
 """Making and keeping the plan and the filters for each length, dtype and device."""
 
-import math
-from collections.abc import Hashable, Sequence
+from collections.abc import Sequence
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -14,13 +13,14 @@ from .._bank.design import FLOAT32_TOLERANCE
 from .._bank.learning import FIXED_ROWS, UNKNOWN_ROWS, QuantizedParameters
 from .._cache import Cache
 from .._engine import planner
-from .._engine.backends import has_kernel, kernel_can_read, make_plan
+from .._engine.backends import has_kernel, kernel_can_read
 from .._engine.extension import Extension
 from .._engine.plan_spec import Band, ExecutionTarget, PlanSpec, TimeGrid
 from .._modes import is_tracing
+from .._time import ringing
 from .._time.axis import TimeAxis
-from .bands import check_whole_period, make_bands
-from .filters import FixedFilters, LearnedFilters, PlannedFilters
+from .bands import make_bands
+from .filters import FilterBuilder, PlannedFilters
 from .length_buckets import LengthBuckets
 
 _TYPICAL_BATCH_SIZE = 8
@@ -55,9 +55,7 @@ class PlanCache:
     ) -> None:
         self.bank, self.axis, self.rows, self.signal_length = bank, axis, rows, signal_length
         self._by_key: Cache[PlanKey, PlannedFilters] = Cache()
-        # Most steps of training change the key, but fewer change the spec that it leads to.
-        self._learned_by_spec: Cache[PlanSpec, PlannedFilters] = Cache()
-        self._band_cache: Cache[Hashable, Any] = Cache(max_entries=512)
+        self._builder = FilterBuilder(bank)
 
     @cached_property
     def buckets(self) -> LengthBuckets:
@@ -141,7 +139,10 @@ class PlanCache:
             # A long recording is pooled in blocks, even in the rows that never die out.
             support = support.truncated(*margins)
         elif sampling.pooled and key.target.dtype == torch.float32:
-            support = self.buckets.with_finite_ringing(support, key.quantized, tolerance)
+            boundary = self.axis.boundary
+            support = ringing.ended_for_pooling(
+                bank, boundary, sampling.hop, key.quantized, tolerance
+            )
         time_grids = self.time_grids(key.length, rows, key.quantized, key.target)
         return make_bands(bank, support, time_grids)
 
@@ -152,13 +153,9 @@ class PlanCache:
         bands: tuple[Band, ...],
         *,
         as_buffers: bool = False,
-        ends_may_wrap: bool = False,
     ) -> PlannedFilters:
-        """Plan these bands, and prepare their filters. `PlanSpec` explains `ends_may_wrap`."""
+        """Plan these bands on the cache's time axis, and prepare their filters."""
         bank, sampling = self.bank, self.axis.sampling
-        check_whole_period(
-            [band for band in bands if math.isinf(band.filter_length)], extension.period
-        )
         spec = PlanSpec(
             extension.period,
             self.axis.nonzero_length(extension),
@@ -169,16 +166,10 @@ class PlanCache:
             hop=sampling.hop,
             learned=bool(bank.learn),
             mirrored=extension.mirrored and bank.design.properties.zero_phase and not bank.causal,
-            ends_may_wrap=ends_may_wrap,
         )
-        if bank.learn:
-            return self._learned_by_spec.get(spec, self._build_learned, target.device)
-        return FixedFilters(bank, make_plan(spec), None if as_buffers else self._band_cache)
+        return self._builder.build(spec, as_buffers=as_buffers)
 
     def _build_for_key(self, key: PlanKey) -> PlannedFilters:
         target, extension = key.target, self.extension(key, key.length)
         as_buffers = self.is_pinned(key) and key == self.buffer_key(target.dtype, target.device)
         return self.build(target, extension, self.bands(key, self.rows), as_buffers=as_buffers)
-
-    def _build_learned(self, spec: PlanSpec) -> PlannedFilters:
-        return LearnedFilters(self.bank, make_plan(spec), self._band_cache)

@@ -1,13 +1,15 @@
 """Masking a signal in the wavelet domain, with a mask at a frame rate."""
 
 from collections.abc import Sequence
+from itertools import zip_longest
 from typing import Any, NoReturn
 
 import torch
 from torch import Tensor
 
 from .. import _checks
-from .._modes import without_compile
+from .._modes import can_read, without_compile
+from .._warnings import warn
 from . import input_warnings
 from .cwt import CWT
 from .forward_layer import check_condition, check_signals, operator_of, output_precision
@@ -69,7 +71,8 @@ class ApplyMask(Layer):
             mask: (..., rows, frames), real or boolean, or complex for an analytic wavelet. Its axes
                 broadcast against those of the transform's output. So signals (B, 1, T) and a mask
                 (B, sources, rows, frames) give (B, sources, T), and a mask with one frame is an
-                equaliser.
+                equaliser. The axes pair up from the right, so one mask for all channels of signals
+                (B, channels, T) needs the shape (B, 1, rows, frames).
             lengths: For a padded batch, each signal's number of samples. A signal gets what it
                 would get alone with its own frames of the mask, and then zeros.
         """
@@ -120,7 +123,7 @@ class ApplyMask(Layer):
             raise ValueError(
                 f"mask is on {mask.device}, and x on {x.device}; pass mask.to(x.device)"
             )
-        return mask.to(dtype.to_complex() if mask.is_complex() else dtype)
+        return mask.to(_checks.complex_dtype(x) if mask.is_complex() else dtype)
 
     def _broadcast(self, x: Tensor, mask: Tensor) -> tuple[Tensor, Tensor]:
         """Expand `x` to (..., T) and the mask to (..., rows, frames), with equal leading axes."""
@@ -136,13 +139,39 @@ class ApplyMask(Layer):
                 f"mask has shape {tuple(mask.shape)}, but the transform of x {tuple(x.shape)} has "
                 f"{expected}; pass that shape, or one with at least two axes that broadcasts to it"
             )
-        leading = torch.broadcast_shapes(x.shape[:-1], mask.shape[: -len(own)])
+        of_x, of_mask = x.shape[:-1], mask.shape[: -len(own)]
+        if not torch.compiler.is_compiling():
+            _warn_if_batches_misalign(of_x, of_mask)
+        # `torch.broadcast_shapes` would import SymPy, which takes longer than most calls.
+        sizes = zip_longest(reversed(of_x), reversed(of_mask), fillvalue=1)
+        leading = [b if a == 1 else a for a, b in sizes][::-1]
         return x.expand(*leading, -1), mask.expand(*leading, *own)
 
     def _check_values(self, x: Tensor, mask: Tensor) -> None:
         if self.transform.check_finite:
             _checks.finite("mask", mask)
-        if self._first_call.consume(x):
+        first_call, (operator, state) = self._first_call.consume(x), operator_of(self.transform)
+        # A CPU need not wait for the values, so there a later edit is found too.
+        can_check = first_call or (x.is_cpu and not torch.compiler.is_compiling() and can_read(x))
+        if can_check and operator.has_edited_buffers(x, state):
+            warn(
+                "the transform's filter buffers have been edited, but ApplyMask computes its own "
+                "filters from the wavelet and ignores that; put a gain for each row into the mask, "
+                "or multiply the coefficients of a CWT and call ICWT"
+            )
+        if first_call:
             input_warnings.warn_if_not_finite("x", x)
             input_warnings.warn_if_not_finite("mask", mask)
             input_warnings.warn_if_transposed("x", x)
+
+
+def _warn_if_batches_misalign(of_x: Sequence[int], of_mask: Sequence[int]) -> None:
+    """Warn if both leading shapes start with a batch, which broadcasting will not pair up."""
+    if of_x and of_mask and len(of_x) != len(of_mask) and of_x[0] == of_mask[0] > 1:
+        shorter, missing = "mask" if len(of_mask) < len(of_x) else "x", len(of_x) - len(of_mask)
+        warn(
+            f"the leading axes of x are {tuple(of_x)} and those of mask are {tuple(of_mask)}, and "
+            "broadcasting pairs them from the right, so a signal does not get the mask with its "
+            f"own first index; for that pass {shorter}[:{', None' * abs(missing)}], or else "
+            f"{shorter}[{', '.join(['None'] * abs(missing))}] to say that you mean this"
+        )

@@ -65,7 +65,7 @@ def check_learn(learn: Learn | Sequence[Learn], properties: WaveletProperties) -
     allowed: tuple[Learn, ...] = ("scales", "shape")
     given: Any = learn if isinstance(learn, list | tuple | set) else [learn] if learn else []
     names = {_checks.choice("learn", name, allowed) for name in given}
-    if "shape" in names and not (properties.formulas and properties.formulas.limits):
+    if "shape" in names and not (properties.family and properties.family._limits):
         raise ValueError(
             f"learn={learn!r} needs a continuous shape parameter, and {properties.wavelet!r} has "
             "none; use learn='scales', or Morlet, Morse, Paul, Bump or VR"

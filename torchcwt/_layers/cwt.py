@@ -26,6 +26,7 @@ from .options import (
     explain_wrong_keywords,
 )
 from .single_rate import SingleRateLayer
+from .stream_checks import SignalChecks
 
 
 class Parts(NamedTuple):
@@ -156,7 +157,8 @@ class CWT(SingleRateLayer):
         return Stream(self)
 
     def _windowing(self) -> Windowing:
-        return ForwardWindowing(self._operator, self._bank.values, self._check_chunk)
+        checks = SignalChecks(self._check_chunk, self._warn_if_too_short)
+        return ForwardWindowing(self._operator, self._bank.values, checks)
 
     def _forward_padded(self, given: Tensor, given_lengths: Any) -> Tensor:
         """Implement `forward` for a padded batch, with one call for each length."""

@@ -2,17 +2,15 @@
 
 import math
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar
 
 import torch
 from torch import Tensor
 
 from .. import _checks
-from .._bank import measurements
 from .._bank.bank import CPU, MAX_CONDITION, FilterBank
-from .._bank.design import RowParameters
 from .._bank.wavelet_properties import WaveletProperties, properties_of
-from .._modes import default_device, outside_torch_modes
+from .._modes import outside_torch_modes
 from .._operator.operator import WaveletOperator
 from .._threads import single_threaded
 from .._time.axis import TimeAxis
@@ -22,9 +20,9 @@ from .._wavelets.base import Wavelet
 from .._wavelets.names import resolve
 from . import bank_options, input_warnings
 from .checkpoint_options import CheckpointOptions
-from .layer import Layer
 from .options import COMMON_OPTIONS, BoundaryName, Learn, Norm
 from .parameters import BankParameters
+from .row_descriptions import RowDescriptions
 
 _MAX_LENGTH = 2**32
 # These options may be assigned later, and the operator is then built again.
@@ -44,27 +42,16 @@ _USUAL_COMMON_VALUES = {
     "check_finite": False,
     "signal_length": None,
 }
-_BUFFER_NAMES = {
-    "residual": "residual_filter",
-    "wavelet": "wavelet_filters",
-    "scaling": "scaling_filter",
-}
 
 
-class ForwardLayer(Layer):
-    """Checks a layer's options, builds its `WaveletOperator`, and describes its rows.
+class ForwardLayer(RowDescriptions):
+    """Checks a layer's options and signals, and builds its `WaveletOperator`.
 
     Args:
         wavelet: A `Wavelet`, or the name of a built-in one.
         options: The layer's `common_options`.
         compensate: Whether the output has the residual and the scaling row.
         own_options: The subclass's own read-only options, which it has checked.
-
-    Attributes:
-        _fixed_options: The options that cannot change, as plain values.
-        _bank: The bank's parameters. State dicts store them under this name.
-        _buffer_prototype: An empty tensor that follows `.to()`, and so gives the buffers' dtype
-            and device.
     """
 
     _READ_ONLY = READ_ONLY_OPTIONS
@@ -111,76 +98,6 @@ class ForwardLayer(Layer):
         self._buffer_prototype = _checks.floating("layer", torch.empty(0))
         self._build_operator(bank)
 
-    @property
-    def frequencies(self) -> Tensor:
-        """Where each wavelet row's filter peaks, in the unit of `sample_rate`: float64 (J,)."""
-        initial = self._operator.bank.initial_rows.centre
-        return _rescale(self._fixed_options["frequencies"], self._rows().centre, initial)
-
-    @property
-    def row_frequencies(self) -> Tensor:
-        """The frequency of each output row, as float64 (rows,).
-
-        The residual row counts as Nyquist, and the scaling row as 0.
-        """
-        frequencies = self.frequencies
-        if not self._operator.compensate:
-            return frequencies
-        ends = frequencies.new_tensor([self.sample_rate / 2, 0])
-        return torch.cat([ends[:1], frequencies, ends[1:]])
-
-    @property
-    def scales(self) -> Tensor:
-        """Each wavelet row's scale, in the unit of 1 / `sample_rate`: float64 (J,)."""
-        scales, initial = self._rows().scale, self._operator.bank.initial_rows.scale
-        if "scales" not in self._fixed_options:
-            return scales / self.sample_rate
-        return _rescale(self._fixed_options["scales"], scales, initial)
-
-    @property
-    def shapes(self) -> Tensor | None:
-        """Each wavelet row's shape (J,), such as `omega0`. None unless it is given or learned."""
-        shapes = self._rows().shape
-        return None if shapes is None else shapes.clone()
-
-    @property
-    def delays(self) -> Tensor:
-        """Each wavelet row's group delay (J,) at its frequency, in units of 1 / `sample_rate`."""
-        return measurements.group_delays(self._operator.bank, self._rows()) / self.sample_rate
-
-    def filters(self, length: int) -> Tensor:
-        """Return each row's frequency response at `fftfreq(length)`: complex128 (rows, length)."""
-        length, bank, rows = (
-            _checks.count("length", length),
-            self._operator.bank,
-            self._operator.rows,
-        )
-        with default_device(CPU):
-            return measurements.frequency_responses(bank, self._rows(), rows, length)
-
-    def frame_bounds(self, length: int) -> tuple[float, float]:
-        """Return the least and the largest value of the frame function, for this signal length.
-
-        The frame function is the weighted sum of the output rows' squared filters. If both bounds
-        are 1, all frequencies count the same, and the frame is called tight.
-        """
-        length, operator = _checks.count("length", length), self._operator
-        frame = operator.inverse.frame_function(length, operator.rows, self._bank.values())
-        return float(frame.min()), float(frame.max())
-
-    def frame_penalty(self) -> Tensor:
-        """Return a differentiable scalar that grows as learned rows leave gaps or crowd together.
-
-        It is the mean over log frequency of the squared logarithm of the frame function, and so is
-        0 for a tight frame.
-        """
-        bank, parameters = self._operator.bank, self._bank.values()
-        with default_device(CPU):
-            penalty = measurements.frame_penalty(bank, bank.rows(parameters))
-        if not parameters:
-            return penalty.float()
-        return penalty.to(parameters[0].dtype).to(parameters[0].device)
-
     def extra_repr(self) -> str:
         shown = [repr(self.wavelet), *(f"{k}={v:g}" for k, v in self._row_summary().items())]
         if shapes := self._fixed_options.get("shapes"):
@@ -200,17 +117,6 @@ class ForwardLayer(Layer):
         super().__setattr__(name, value)
         if rebuild:
             self._build_operator(self._operator.bank)
-
-    def register_buffer(self, name: str, tensor: Tensor | None, persistent: bool = True) -> None:
-        """Register a buffer. A tensor that is assigned to the layer's filters only moves them.
-
-        Its values are not used, because some loaders assign uninitialised memory.
-        """
-        if name in vars(self).get("_buffer_names", ()) and tensor is not None:
-            self._buffer_prototype = torch.empty_like(self._buffer_prototype, device=tensor.device)
-            self._register_filters()
-        else:
-            super().register_buffer(name, tensor, persistent)
 
     def __getstate__(self) -> dict[str, Any]:
         state = super().__getstate__()
@@ -274,47 +180,7 @@ class ForwardLayer(Layer):
             negative_scales=bool(self.negative_scales),
             signal_length=self.signal_length,
         )
-        for name in _BUFFER_NAMES.values():
-            self._buffers.pop(name, None)
         self._register_filters()
-
-    def _register_filters(self) -> None:
-        """Register the operator's filters as buffers, for the prototype's dtype and device."""
-        buffers = self._operator.buffers(self._buffer_prototype)
-        self._buffer_names = [_BUFFER_NAMES[kind] for kind in buffers]
-        self._buffers.update(zip(self._buffer_names, buffers.values(), strict=True))
-        self._non_persistent_buffers_set.update(self._buffer_names)
-
-    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
-        """Build the buffers again for the new dtype and device, since a cast would round them."""
-        hidden = {name: self._buffers.pop(name) for name in self._buffer_names}
-        try:
-            super()._apply(fn, recurse)
-        finally:
-            self._buffers.update(hidden)
-        old = self._buffer_prototype
-        try:
-            moved = fn(old.detach())
-        except NotImplementedError:  # Nothing can be copied out of `meta`, but nothing needs to be.
-            moved = fn(torch.empty_like(old, device=CPU))
-        self._buffer_prototype = new = _checks.floating("layer", moved)
-        if hidden and (old.dtype, old.device) != (new.dtype, new.device):
-            self._build_operator(self._operator.bank)
-        return self
-
-    def _state(self) -> list[Tensor]:
-        """Return the tensors that the operator is given: the parameters, or else any buffers.
-
-        A layer that is on `meta` has not filled its buffers, whatever has been put there since.
-        """
-        if self._operator.bank.learn:
-            return self._bank.values()
-        if not self._buffer_names or self._buffer_prototype.is_meta:
-            return []
-        return [getattr(self, name) for name in self._buffer_names]
-
-    def _rows(self) -> RowParameters:
-        return self._operator.bank.rows(self._bank.values())
 
     def _check_chunk(self, name: str, x: Tensor) -> Tensor:
         """Check samples (..., n), which may be none, and return them in floating point."""
@@ -348,10 +214,13 @@ class ForwardLayer(Layer):
             return False
         input_warnings.warn_if_not_finite("x", x)
         input_warnings.warn_if_transposed("x", x)
+        self._warn_if_too_short(x.shape[-1])
+        return True
+
+    def _warn_if_too_short(self, length: int) -> None:
         if option := self._fixed_options.get("lowest_row_option"):
             duration = self._operator.bank.longest_duration
-            input_warnings.warn_if_row_too_long(option, duration, x.shape[-1], self.sample_rate)
-        return True
+            input_warnings.warn_if_row_too_long(option, duration, length, self.sample_rate)
 
 
 def output_precision(output: Tensor, x: Tensor) -> Tensor:
@@ -383,11 +252,6 @@ def check_condition(layer: ForwardLayer) -> None:
             f"summed power is {1 / condition:.1e} of its maximum; add rows there (a larger "
             "n_scales or voices_per_octave) or use a wavelet with a wider band"
         )
-
-
-def _rescale(given: Sequence[float], current: Tensor, initial: Tensor) -> Tensor:
-    """Return `given * current / initial` (J,), which is exactly `given` until the rows move."""
-    return current.new_tensor(given) * (current / initial.to(current.device))
 
 
 def _check_negative_scales(negative_scales: bool, properties: WaveletProperties) -> None:

@@ -17,6 +17,7 @@ from .forward_layer import check_condition, operator_of
 from .layer import Layer
 from .lengths import Lengths
 from .multirate import MultirateCWT
+from .stream_checks import ChunkChecks
 
 
 class ICWT(Layer):
@@ -119,7 +120,7 @@ class ICWT(Layer):
         transform, exact = self.transform, self.method == "exact"
         operator = operator_of(transform)[0]
         return InverseWindowing(
-            operator, lambda: operator_of(transform)[1], self._check_rows, exact
+            operator, lambda: operator_of(transform)[1], ChunkChecks(self._check_rows), exact
         )
 
     def _forward_padded(self, coefficients: Any, length: int | None, given_lengths: Any) -> Tensor:

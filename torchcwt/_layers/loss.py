@@ -35,6 +35,7 @@ _DEFAULT_WAVELETS = (Morlet(6), Morlet(12), Morlet(24))
 # A row of the usual bandwidth still takes half the power of a tone this factor away from it.
 _ROW_BANDWIDTH = 1.15
 _MAX_DYNAMIC_RANGE = 300
+_MAX_INPUT_OVER_UNIT = 1e12  # The sum of many squares of this still fits into float32.
 
 
 @inherit_option_docs(CWT)
@@ -156,6 +157,9 @@ class ScalogramLoss(Layer):
         def unpadded() -> list[Tensor]:
             return [x if checked is None else checked.fill_padding(x) for x in (input, target)]
 
+        if self._dynamic_range is not None:
+            unit = _common_unit(*unpadded())
+            input, target = input / unit, target / unit
         if self._first_call.consume(target):
             self._warn_of_inputs(*unpadded())
         if input.requires_grad and self._first_gradient_call.consume(input):
@@ -278,12 +282,26 @@ class ScalogramLoss(Layer):
         if not harmful.any():
             return
         option, remedy = f"eps={self.eps:g}", "pass dynamic_range, such as 30, or raise eps"
+        size = f"{float(rounding.max()):.1g}"
         if self._dynamic_range is not None:
             option, remedy = f"the floor of dynamic_range={self._dynamic_range:g}", "lower it"
+            size += " of its peak"
         warn(
-            f"{option} is below the target's rounding error of about {float(rounding.max()):.1g}, "
-            f"so where the target is silent the loss compares rounding errors; {remedy}"
+            f"{option} is below the target's rounding error of about {size}, so where the target "
+            f"is silent the loss compares rounding errors; {remedy}"
         )
+
+
+@torch.no_grad()
+def _common_unit(input: Tensor, target: Tensor) -> Tensor:
+    """Return a unit (..., 1) in which the power of both signals (..., T) fits into their dtype.
+
+    With `dynamic_range` the loss is the same in any unit, so this one needs no gradient. A target
+    of zeros keeps its unit, because its floor is `eps`.
+    """
+    own, other = (x.abs().amax(-1, keepdim=True) for x in (target, input))
+    unit = torch.maximum(own, other / _MAX_INPUT_OVER_UNIT)
+    return torch.where((own > 0) & unit.isfinite(), unit, 1)
 
 
 def _check_weights(weights: Any) -> tuple[float, float]:

@@ -6,11 +6,14 @@ from typing import Any, Self
 import torch
 from torch import Tensor, nn
 
+from .._warnings import warn
 from .checkpoint_options import CheckpointOptions
 from .serialization import STATE_DICT_VERSION, STATE_DICT_VERSION_KEY, check_state_dict_version
 from .sharding import distributed_like, gathered
 
 _OPTIONS_KEY = "options"
+# This attribute of a tensor holds the `_version` at which it replaced one on `meta`.
+_MARK = "_version_off_meta"
 _PARAMETER_NAMES = {"scales": "log_frequency_ratio", "shape": "log_shape_ratio"}
 
 
@@ -29,8 +32,8 @@ class Trainable(nn.Module):
     def _parameter_dtype() -> torch.dtype:
         return torch.promote_types(torch.get_default_dtype(), torch.float32)
 
-    def _initial_value(self, shape: torch.Size) -> Tensor:
-        """Return what the module's tensor of this shape starts as, in float64 on the CPU."""
+    def _initial_value(self, name: str) -> Tensor:
+        """Return what a parameter or a buffer starts as, in float64 on the CPU."""
         raise NotImplementedError
 
     def _metadata(self) -> dict[str, Tensor]:
@@ -43,9 +46,47 @@ class Trainable(nn.Module):
 
     def reset_parameters(self) -> None:
         """Put the parameters back at their initial values."""
-        with torch.no_grad():
-            for parameter in self.parameters(recurse=False):
-                parameter.copy_(distributed_like(self._initial_value(parameter.shape), parameter))
+        for name in self._own_tensors():
+            self._initialise(name)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        """Initialise the tensors that transformers' `from_pretrained` finds in no checkpoint.
+
+        It replaces those by uninitialised memory, and leaves the rest to the model's
+        `_init_weights`, which does not know this module. It marks each tensor that it has loaded,
+        and finally the module, by the attribute `_is_hf_initialized`.
+        """
+        if isinstance(value, Tensor) and "_parameters" in vars(self):
+            replaced = self._parameters.get(name, self._buffers.get(name))
+            # A module that a model holds twice gets its tensors twice.
+            was_empty = replaced is not None and (replaced.is_meta or _MARK in vars(replaced))
+            if was_empty and not value.is_inference():
+                vars(value)[_MARK] = value._version  # noqa: SLF001
+        super().__setattr__(name, value)
+        if name == "_is_hf_initialized" and value:
+            for own, tensor in self._own_tensors().items():
+                untouched = vars(tensor).pop(_MARK, None) == tensor._version  # noqa: SLF001
+                if untouched and not getattr(tensor, name, False):
+                    self._initialise(own)
+
+    def _own_tensors(self) -> dict[str, Tensor]:
+        """Return the parameters and the buffers that have initial values, by their names."""
+        raise NotImplementedError
+
+    @torch.no_grad()
+    def _initialise(self, name: str) -> None:
+        tensor = getattr(self, name)
+        tensor.copy_(distributed_like(self._initial_value(name), tensor))
+
+    def _warn_if_rounded(self, parameters: Sequence[Tensor]) -> None:
+        """Warn if a training framework has cast the parameters behind the module's back."""
+        if torch.compiler.is_compiling() or not parameters or parameters[0].dtype.itemsize >= 4:
+            return
+        warn(
+            f"the parameters of a wavelet layer arrive in {parameters[0].dtype}, and as logarithms "
+            "they are then off by up to several percent; with FSDP2, first call fully_shard on "
+            "each such layer alone, without an mp_policy, and otherwise keep them in float32"
+        )
 
     def _register_metadata(self) -> None:
         """Register the metadata as buffers, on the device of the parameters."""
@@ -59,6 +100,8 @@ class Trainable(nn.Module):
         return {}
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        names = {id(tensor): name for name, tensor in self._own_tensors().items()}
+
         def keep_precision(tensor: Tensor) -> Tensor:
             result = fn(tensor)
             if result.dtype not in (torch.float32, torch.float64):
@@ -66,9 +109,10 @@ class Trainable(nn.Module):
             # `to_empty` must not leave uninitialised values, even when it reaches a module a second
             # time because a transform and its inverse share it.
             if result is not tensor and not result.is_meta:
-                if tensor.is_meta:
-                    tensor = distributed_like(self._initial_value(result.shape), result)
-                result.copy_(tensor)
+                if not tensor.is_meta:
+                    result.copy_(tensor)
+                elif id(tensor) in names:
+                    result.copy_(distributed_like(self._initial_value(names[id(tensor)]), result))
             return result
 
         for name in self._metadata():
@@ -91,6 +135,8 @@ class Trainable(nn.Module):
         own = {prefix + name: entry for name, entry in self._placed_metadata().items()}
         super()._load_from_state_dict(state_dict | own, prefix, *rest)
         self._register_metadata()  # With `assign=True`, the parameters may have moved.
+        for tensor in self._own_tensors().values():
+            vars(tensor).pop(_MARK, None)
 
 
 class BankParameters(Trainable):
@@ -110,7 +156,9 @@ class BankParameters(Trainable):
 
     def values(self) -> list[Tensor]:
         """Return the whole parameters, in the order of `learn`."""
-        return [gathered(parameter) for parameter in self.by_name().values()]
+        values = [gathered(parameter) for parameter in self.by_name().values()]
+        self._warn_if_rounded(values)
+        return values
 
     def by_name(self) -> dict[str, Tensor]:
         """Look the parameters up by their names, since a `DataParallel` replica lists none."""
@@ -129,8 +177,11 @@ class BankParameters(Trainable):
         # swapped twice by `torch.func.functional_call`, which then fails to put the originals back.
         return super().named_modules(memo, prefix, remove_duplicate=True)
 
-    def _initial_value(self, shape: torch.Size) -> Tensor:
-        return torch.zeros(shape, dtype=torch.float64, device="cpu")
+    def _own_tensors(self) -> dict[str, Tensor]:
+        return self.by_name()
+
+    def _initial_value(self, name: str) -> Tensor:
+        return torch.zeros(getattr(self, name).shape, dtype=torch.float64, device="cpu")
 
     def _metadata(self) -> dict[str, Tensor]:
         return {**super()._metadata(), _OPTIONS_KEY: self._options.tensor()}

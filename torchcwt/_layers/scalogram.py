@@ -1,6 +1,7 @@
 """Wavelet power averaged over frames: a front end with the shape of a spectrogram."""
 
 from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from numbers import Real
 from typing import Any, ClassVar, Literal
 
@@ -35,6 +36,7 @@ from .options import (
     inherit_option_docs,
 )
 from .single_rate import SingleRateLayer
+from .stream_checks import PowerChecks
 
 
 @inherit_option_docs(CWT)
@@ -180,8 +182,12 @@ class Scalogram(SingleRateLayer):
         return self._fixed_options.get("n_frames")
 
     def _windowing(self) -> Windowing:
+        check_unit, operator = partial(self._warn_if_below_eps, "chunk"), self._operator
+        checks = PowerChecks(
+            self._check_chunk, self._warn_if_too_short, check_unit, operator.bank.longest_duration
+        )
         return ForwardWindowing(
-            self._operator, self._bank.values, self._check_chunk, self._compress
+            operator, self._bank.values, checks, lambda power: self._compress(checks.power(power))
         )
 
     def _power(self, x: Tensor, *, detach_parameters: bool = False) -> Tensor:
@@ -218,8 +224,12 @@ class Scalogram(SingleRateLayer):
         return lengths.fill_padding(result, n_columns, fill)
 
     def _warn_of_input(self, x: Tensor, power: Tensor) -> None:
-        if self._warn_on_first_call(x) and self.log:
-            input_warnings.warn_if_below_eps("x", x, power, self.power, self.eps)
+        if self._warn_on_first_call(x):
+            self._warn_if_below_eps("x", x, power)
+
+    def _warn_if_below_eps(self, name: str, x: Tensor, power: Tensor) -> None:
+        if self.log:
+            input_warnings.warn_if_below_eps(name, x, power, self.power, self.eps)
 
     def _compress(self, power: Tensor) -> Tensor:
         """Apply the options `power` and `log` to each element of the mean power."""

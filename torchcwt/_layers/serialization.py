@@ -12,7 +12,7 @@ from torch import Tensor, nn
 # are not parameters are buffers, the options are in float32, and `Shrinkage` has its `log_noise`.
 STATE_DICT_VERSION = 3
 STATE_DICT_VERSION_KEY = "format_version"
-PICKLE_VERSION = 3
+PICKLE_VERSION = 4
 PICKLE_VERSION_KEY = "_pickle_version"
 
 # For each older version, the function that turns a layer's pickled state into that of the next.

@@ -12,10 +12,11 @@ from torch import Tensor, nn
 from .. import _checks
 from .._bank import measurements
 from .._bank.design import abs_squared
-from .._modes import can_read, outside_torch_modes, without_compile
+from .._modes import can_read, outside_torch_modes
+from .._noise import levels as noise_levels
+from .._noise.magnitudes import Magnitudes, NoiseRows
 from .._threads import single_threaded
-from .._warnings import warn
-from . import input_warnings, noise_levels
+from . import input_warnings
 from .cwt import CWT
 from .forward_layer import operator_of
 from .layer import Layer
@@ -24,7 +25,7 @@ from .parameters import Trainable
 from .sharding import distributed_like, gathered
 
 _MAX_LOG_THRESHOLD = 60.0  # This keeps a threshold and its reciprocal within float32.
-_MAX_LEVEL_RATIO = 2  # One set of thresholds serves signals whose noise differs by this factor.
+_LEAST_LEVEL = math.exp(-_MAX_LOG_THRESHOLD)  # This stands for a noise level of 0.
 
 
 class Shrinkage(Trainable, Layer):
@@ -44,6 +45,7 @@ class Shrinkage(Trainable, Layer):
         rows: The number of rows.
         log_threshold: The parameter (rows,), which is the logarithm of the `thresholds`.
         log_noise: A scalar buffer, the logarithm of the noise level that the thresholds are for.
+        log_row_noise: The same (rows,) for each row. Only `calibrate(per_row=True)` adds it.
 
     Examples:
         >>> cwt, clean = CWT(), torch.sin(torch.arange(4000) / 10)
@@ -59,8 +61,10 @@ class Shrinkage(Trainable, Layer):
     }
     rows: int
     log_noise: Tensor
-    # Pickles of earlier releases lack these two.
-    _two_sided = False
+    log_row_noise: Tensor
+    # Pickles of earlier releases lack these.
+    _two_sided: bool | None = None
+    _spacing = 1.0
     _edge_columns: Sequence[int] | None = None
 
     @single_threaded()
@@ -82,11 +86,13 @@ class Shrinkage(Trainable, Layer):
         operator, state = operator_of(transform)
         bank, rows = operator.bank, operator.rows
         current = outside_torch_modes(lambda: bank.detached_rows(state))
-        gains, bandwidths = outside_torch_modes(
+        gains, shares, bandwidths = outside_torch_modes(
             lambda: measurements.white_noise_response(bank, current)
         )
-        # `NoiseRows` describes these lists, which a pickle holds as plain numbers.
-        self._noise_gains, self._bandwidths = gains[rows].tolist(), bandwidths[rows].tolist()
+        # These are the fields of `NoiseRows`, which a pickle holds as plain numbers.
+        self._noise_gains, self._shares = gains[rows].tolist(), shares[rows].tolist()
+        self._noise_bandwidths = bandwidths[rows].tolist()
+        self._spacing = operator.axis.sampling.rough_spacing(rows.start)
         cycles = [centre / (2 * math.pi) for centre in current.centre.tolist()]
         self._frequencies = [math.sqrt(max(cycles) / 2), *cycles, 0.0][rows.start : rows.stop]
         self._two_sided = operator.negative_scales
@@ -98,6 +104,7 @@ class Shrinkage(Trainable, Layer):
         self._initial_logs: list[float] = np.log(thresholds).tolist()
         self.log_threshold = nn.Parameter(torch.empty(len(rows), dtype=self._parameter_dtype()))
         self.register_buffer("log_noise", self.log_threshold.detach().new_empty(()))
+        self._description = self._noise_rows().describe()
         self.reset_parameters()
         self._register_metadata()
         self._expose({"rows": len(rows)})
@@ -120,11 +127,14 @@ class Shrinkage(Trainable, Layer):
             coefficients: The transform's output, (..., rows, columns) or a tuple of such bands.
             noise: The standard deviation (...) of each signal's noise, as from `estimate_noise`.
                 A signal's thresholds are scaled by its level over the one that they were set for.
+                With an axis for each of the signals' and one more, (..., rows), it has a level for
+                each row. Any of the leading axes may have the size 1.
         """
         bands = self._check_bands(coefficients)
+        self._warn_if_rounded([self.log_threshold])
         logs = self.log_threshold.to(_checks.real_dtype(bands[0]))
         if noise is not None:
-            logs = logs + (self._log_levels(noise, bands[0]) - self.log_noise)
+            logs = logs + self._log_level_ratios(noise, bands[0])
         logs = logs.clamp(-_MAX_LOG_THRESHOLD, _MAX_LOG_THRESHOLD)
         reciprocals = (-logs[..., None]).exp().split([c.shape[-2] for c in bands], -2)
         shrunk = [self._shrink(*pair) for pair in zip(bands, reciprocals, strict=True)]
@@ -133,7 +143,9 @@ class Shrinkage(Trainable, Layer):
             input_warnings.warn_if_all_removed(bands, shrunk, has_scaling_row, self._edge_columns)
         return shrunk[0] if self._band_rows is None else tuple(shrunk)
 
-    def estimate_noise(self, coefficients: Tensor | Sequence[Tensor]) -> Tensor:
+    def estimate_noise(
+        self, coefficients: Tensor | Sequence[Tensor], *, per_row: bool = False
+    ) -> Tensor:
         """Return the standard deviation (...) of the noise in each signal, with no gradient.
 
         The noise is taken to be white, up to where a low-pass filter has ended it. For such noise,
@@ -142,13 +154,18 @@ class Shrinkage(Trainable, Layer):
 
         Args:
             coefficients: The transform's output, (..., rows, columns) or a tuple of such bands.
+            per_row: Whether to return a level (..., rows) for each row. It is that of the white
+                noise which would be as strong there. This suits coloured noise and hum, but any
+                steady tone counts as noise, so it works best on a stretch of noise alone.
 
         Examples:
             >>> cwt, x = CWT(), torch.randn(2, 20_000) * torch.tensor([[1.0], [0.1]])
             >>> Shrinkage(cwt).estimate_noise(cwt(x)).round(decimals=1)
             tensor([1.0000, 0.1000])
         """
-        return without_compile(self._estimate_noise)(self._check_bands(coefficients))
+        bands, per_row = self._check_bands(coefficients), _checks.flag("per_row", per_row)
+        levels = noise_levels.estimate(self._by_signal(bands), self._description, per_row)
+        return levels.view([*self._signal_shape(bands[0]), *levels.shape[1:]])
 
     @torch.no_grad()
     def calibrate(self, coefficients: Tensor | Sequence[Tensor], *, per_row: bool = False) -> Self:
@@ -158,29 +175,25 @@ class Shrinkage(Trainable, Layer):
 
         Args:
             coefficients: The transform of noisy signals, or of noise alone.
-            per_row: Whether to estimate each row's noise by itself. That suits coloured noise, but
-                mistakes a steady tone for noise, so it works best on a stretch of noise alone.
+            per_row: Whether to estimate each row's noise by itself.
         """
-        bands, rows = self._check_bands(coefficients), self._noise_rows()
-        magnitudes, is_complex = self._noise_magnitudes(bands), bands[0].is_complex()
-        if len(magnitudes[0]) > 1:
-            each = noise_levels.white_level(
-                noise_levels.row_levels(magnitudes, rows, is_complex), rows
-            )
-            _warn_if_levels_differ(each, max(c.shape[-1] for c in bands))
-        pooled = [m.transpose(0, 1).flatten(1)[None] for m in magnitudes]
-        levels = noise_levels.row_levels(pooled, rows, is_complex)
-        (noise,) = noise_levels.white_level(levels, rows)
-        thresholds = self.factor * rows.gains * (levels[0] if per_row else noise)
-        logs = np.log(thresholds.clip(math.exp(-_MAX_LOG_THRESHOLD)))
+        bands, per_row = self._check_bands(coefficients), _checks.flag("per_row", per_row)
+        rows = NoiseRows.parse(self._description, bands[0].is_complex())
+        magnitudes = Magnitudes.of(self._by_signal(bands), rows)
+        if len(magnitudes.bands[0]) > 1:
+            noise_levels.warn_if_levels_differ(magnitudes, rows, per_row)
+        levels = noise_levels.NoiseLevels.of(magnitudes.joined(), rows)
+        by_row, overall = (np.log(level[0].clip(_LEAST_LEVEL)) for level in levels)
+        logs = np.log(self.factor * rows.gains) + (by_row if per_row else overall)
         self.log_threshold.copy_(distributed_like(torch.from_numpy(logs), self.log_threshold))
-        self.log_noise.fill_(math.log(max(noise, math.exp(-_MAX_LOG_THRESHOLD))))
+        self.log_noise.fill_(overall)
+        self._set_row_noise(self.log_noise.new_tensor(by_row) if per_row else None)
         return self
 
     def reset_parameters(self) -> None:
         """Put the thresholds back to those for the first `noise` and the current `factor`."""
+        self._set_row_noise(None)
         super().reset_parameters()
-        self.log_noise.copy_(self._initial_value(self.log_noise.shape))
 
     def extra_repr(self) -> str:
         return f"rows={len(self._noise_gains)}, mode={self.mode!r}"
@@ -192,10 +205,14 @@ class Shrinkage(Trainable, Layer):
             change = math.log(self.factor / earlier)
             self._initial_logs = [value + change for value in self._initial_logs]
 
+    def __getstate__(self) -> dict[str, Any]:
+        state = super().__getstate__()
+        del state["_description"]
+        return state
+
     def _restore(self, state: dict[str, Any]) -> None:
         super()._restore(state)
-        if "_frequencies" not in state:
-            self._frequencies = _frequencies_from_bandwidths(self._bandwidths)
+        self._description = self._noise_rows().describe()
         if "log_noise" not in self._buffers:
             self.register_buffer("log_noise", self._implied_log_noise(self.log_threshold))
         self._register_metadata()
@@ -203,10 +220,18 @@ class Shrinkage(Trainable, Layer):
 
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *rest: Any) -> None:
         logs = state_dict.get(prefix + "log_threshold")
-        fits = isinstance(logs, Tensor) and logs.shape == self.log_threshold.shape
-        if fits and prefix + "log_noise" not in state_dict:  # Formats 1 and 2 lack it.
-            state_dict = {**state_dict, prefix + "log_noise": self._implied_log_noise(logs)}
+        if isinstance(logs, Tensor) and logs.shape == self.log_threshold.shape:
+            if prefix + "log_noise" not in state_dict:  # Formats 1 and 2 lack it.
+                state_dict = {**state_dict, prefix + "log_noise": self._implied_log_noise(logs)}
+            has_rows = prefix + "log_row_noise" in state_dict
+            self._set_row_noise(self.log_noise.new_empty(logs.shape) if has_rows else None)
         super()._load_from_state_dict(state_dict, prefix, *rest)
+
+    def _set_row_noise(self, logs: Tensor | None) -> None:
+        """Set or remove the buffer. Some loaders cannot add a key that a checkpoint lacks."""
+        self._buffers.pop("log_row_noise", None)
+        if logs is not None:
+            self.register_buffer("log_row_noise", logs)
 
     def _implied_log_noise(self, log_threshold: Any) -> Tensor:
         """Return the scalar logarithm of the noise level that thresholds (rows,) fit best."""
@@ -214,55 +239,51 @@ class Shrinkage(Trainable, Layer):
         if logs.is_meta:
             return logs.new_empty(())
         levels = np.array(logs.tolist()) - np.log(self.factor * rows.gains)
-        return logs.new_tensor(noise_levels.weighted_median(levels, rows.bandwidths))
+        return logs.new_tensor(noise_levels.weighted_median(levels, rows.shares))
 
-    def _noise_rows(self) -> noise_levels.NoiseRows:
-        lists = self._noise_gains, self._bandwidths, self._frequencies, self._real_rows
-        return noise_levels.NoiseRows(*map(np.array, lists))
+    def _noise_rows(self) -> NoiseRows:
+        lists = self._noise_gains, self._shares, self._noise_bandwidths, self._frequencies
+        gains, shares, bandwidths, frequencies = map(np.array, lists)
+        real = np.array(self._real_rows)
+        return NoiseRows(gains, shares, bandwidths, frequencies, real, self._spacing)
 
     def _signal_shape(self, c: Tensor) -> torch.Size:
         """Return the leading axes of the signals whose coefficients are `c`."""
-        return c.shape[: -3 if self._two_sided and c.ndim > 2 else -2]
+        two_sided = self._two_sided
+        if two_sided is None:  # An old pickle. Only with two sides is a compensation row complex.
+            complex_scaling_row = self._frequencies[-1] == 0 and not self._real_rows[-1]
+            two_sided = complex_scaling_row and c.is_complex() and c.shape[-3:-2] == (2,)
+        return c.shape[: -3 if two_sided and c.ndim > 2 else -2]
 
-    def _noise_magnitudes(self, bands: list[Tensor]) -> list[Tensor]:
-        """Check that the noise in `bands` can be measured, and return their `noise_magnitudes`."""
-        for c in bands:
-            if c.numel() == 0 or not c.isfinite().all():
-                raise ValueError(
-                    f"coefficients of shape {tuple(c.shape)} are empty or not all finite; "
-                    "measure the noise on a stretch of valid signal"
-                )
-        count = self._signal_shape(bands[0]).numel()
-        by_signal = [c.reshape(count, -1, *c.shape[-2:]) for c in bands]
-        return noise_levels.noise_magnitudes(by_signal, self._noise_rows())
+    def _by_signal(self, bands: list[Tensor]) -> list[Tensor]:
+        """Give each band (..., rows, columns) the shape (signals, sides, rows, columns)."""
+        shape = self._signal_shape(bands[0])
+        sides = math.prod(bands[0].shape[len(shape) : -2])
+        return [c.reshape(math.prod(shape), sides, *c.shape[-2:]) for c in bands]
 
-    @torch.no_grad()
-    def _estimate_noise(self, bands: list[Tensor]) -> Tensor:
-        like, rows = bands[0], self._noise_rows()
-        result = like.new_zeros(self._signal_shape(like), dtype=_checks.real_dtype(like))
-        if like.is_meta or not result.numel():
-            return result
-        levels = noise_levels.row_levels(self._noise_magnitudes(bands), rows, like.is_complex())
-        white = torch.from_numpy(noise_levels.white_level(levels, rows))
-        return result.copy_(white.to(result.dtype).view(result.shape))
-
-    def _log_levels(self, noise: Any, c: Tensor) -> Tensor:
-        """Check the argument `noise`, and return its logarithm (..., 1) for the rows of `c`."""
-        shape, dtype = self._signal_shape(c), _checks.real_dtype(c)
+    def _log_level_ratios(self, noise: Any, c: Tensor) -> Tensor:
+        """Check `noise`, and return the logarithms (..., rows or 1) that scale the thresholds."""
+        shape, dtype, n_rows = self._signal_shape(c), _checks.real_dtype(c), len(self._noise_gains)
         if isinstance(noise, int | float):
             levels = c.new_full((), _checks.number("noise", noise, 0), dtype=dtype)
         else:
             levels = torch.as_tensor(noise, device=None if isinstance(noise, Tensor) else "cpu")
-        sizes = zip(levels.shape, shape, strict=False)
-        if levels.ndim > len(shape) or any(own not in (1, size) for own, size in sizes):
+        per_row = levels.ndim == len(shape) + 1 and levels.shape[-1] == n_rows
+        leading = levels.shape[: levels.ndim - per_row]
+        sizes = zip(leading, shape, strict=False)
+        if len(leading) > len(shape) or any(own != 1 and own != size for own, size in sizes):
             raise ValueError(
                 f"noise has shape {tuple(levels.shape)}, but the signals have {tuple(shape)}; pass "
-                "one level for each, as estimate_noise gives them"
+                f"one level for each, or {(*shape, n_rows)} for each row, as estimate_noise gives "
+                "them, with the size 1 on any axis whose signals share their levels"
             )
         if levels.is_cpu and can_read(levels) and not (levels >= 0).all():
             raise ValueError(f"noise has {float(levels.min()):g}; pass levels of 0 or more")
-        logs = levels.to(dtype).to(c.device).clamp(min=math.exp(-_MAX_LOG_THRESHOLD)).log()
-        return logs.reshape(*levels.shape, *[1] * (c.ndim - 1 - levels.ndim))
+        logs = levels.to(dtype).to(c.device).clamp(min=_LEAST_LEVEL).log()
+        logs = logs.reshape(*leading, *[1] * (c.ndim - 2 - len(leading)), n_rows if per_row else 1)
+        if per_row and "log_row_noise" in self._buffers:
+            return logs - self.log_row_noise
+        return logs - self.log_noise
 
     def _shrink(self, c: Tensor, reciprocal: Tensor) -> Tensor:
         """Shrink `c` (..., rows, columns), given the thresholds' `reciprocal` (..., rows, 1)."""
@@ -279,9 +300,14 @@ class Shrinkage(Trainable, Layer):
         squared_ratio = (parts * reciprocal[..., None]).square().sum(-1, keepdim=True)
         return torch.view_as_complex(parts * gain(squared_ratio))
 
-    def _initial_value(self, shape: torch.Size) -> Tensor:
+    def _own_tensors(self) -> dict[str, Tensor]:
+        return {"log_threshold": self.log_threshold, "log_noise": self.log_noise}
+
+    def _initial_value(self, name: str) -> Tensor:
         logs = torch.tensor(self._initial_logs, dtype=torch.float64, device="cpu")
-        return logs if shape else logs[0] - math.log(self.factor * self._noise_gains[0])
+        if name == "log_threshold":
+            return logs
+        return logs[0] - math.log(self.factor * self._noise_gains[0])
 
     def _check_bands(self, coefficients: Any) -> list[Tensor]:
         """Check the coefficients, and return them as a list of tensors (..., rows, columns)."""
@@ -295,22 +321,3 @@ def _edge_columns(transform: CWT | MultirateCWT) -> list[int]:
     operator, state = operator_of(transform)
     lags = measurements.effective_lags(operator.bank, state, 1e-6).max(0)[operator.rows]
     return [math.ceil((lag - operator.axis.origin) / operator.axis.spacing) for lag in lags]
-
-
-def _frequencies_from_bandwidths(bandwidths: Sequence[float]) -> list[float]:
-    """Estimate `NoiseRows.frequencies` for rows from high to low, for a pickle that lacks them."""
-    shares = np.array(bandwidths)
-    frequencies = (shares[::-1].cumsum()[::-1] - shares / 2) / 2
-    frequencies[-1] *= shares.sum() < 0.95  # Only with compensation do the rows cover everything.
-    return [*map(float, frequencies)]
-
-
-def _warn_if_levels_differ(levels: np.ndarray, columns: int) -> None:
-    """Warn if the signals' noise `levels` (signals,) differ by more than estimates scatter."""
-    low, high = levels.min(where=levels > 0, initial=math.inf), levels.max()
-    if high > low * _MAX_LEVEL_RATIO * math.exp(8 / math.sqrt(columns)):
-        warn(
-            f"the signals' noise levels range from {low:.2g} to {high:.2g}, and calibrate sets one "
-            "level for all, which deletes weak signals or leaves strong noise; call "
-            "shrinkage(c, noise=shrinkage.estimate_noise(c)) instead"
-        )

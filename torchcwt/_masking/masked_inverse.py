@@ -14,7 +14,7 @@ In all functions `x` holds real signals (batch, T), and `mask` is real or comple
 (batch, rows, frames) of the transform's output.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -26,7 +26,7 @@ from .._engine.abstract_plan import Wanted, filter_spectrum
 from .._engine.extension import Extension
 from .._engine.pooling import unfused_masking
 from .._modes import assert_traced_length, in_func_transform, in_onnx_export, needs_autograd
-from .mask_plans import MaskCall, MaskPlans
+from .mask_plans import MaskBlock, MaskCall, MaskPlans
 
 
 class MaskGradients(NamedTuple):
@@ -66,57 +66,68 @@ def gradients(
     """
     dtype, device = x.dtype, x.device
     grad, x, mask = (_cast(call, tensor) for tensor in (grad, x, mask))
-    grad_period, grad_weighted, grad_learned = _sum_gradients(call, grad, x, mask, wanted)
-    grad_x = grad_mask = None
-    if grad_period is not None:
-        grad_x = grad * _mean(mask)[:, 0]
-        call.signal_extension.add_adjoint(grad_x, grad_period, call.first_sample)
-        grad_x = grad_x.to(dtype).to(device)
-    if wanted.mask and grad_weighted is not None:
-        grad_mask = grad_weighted.mul_(call.weight)
-        grad_mean = (grad * x).sum(1) - grad_mask.real.sum((1, 2))
+    mean = _mean(mask)
+    grad_x = grad * mean[:, 0] if wanted.x else None
+    grad_mask = mask.new_zeros(len(mask), len(call.weight), mask.shape[2]) if wanted.mask else None
+    grad_learned: list[Tensor] = []
+    for block in call.blocks:
+        found = _block_gradients(call, block, grad, x, _deviation(call, block, mask, mean), wanted)
+        if grad_x is not None and found.x is not None:
+            call.signal_extension.add_adjoint(grad_x, found.x, block.first_sample)
+        if grad_mask is not None and found.mask is not None:
+            call.mask_extension.add_adjoint(grad_mask, found.mask, block.first_frame)
+        grad_learned = [*map(torch.add, grad_learned, found.learned)] or found.learned
+    if grad_mask is not None:
+        grad_mean = (grad * x).sum(1) - grad_mask.mul_(call.weight).real.sum((1, 2))
         if call.mask_rows is not None:
-            grad_mask = mask.new_zeros(mask.shape).index_add_(1, call.mask_rows, grad_mask)
+            grad_mask = _add_up_rows(grad_mask, call.mask_rows, mask.shape[1])
         grad_mask.add_(grad_mean[:, None, None], alpha=1 / (mask.shape[1] * mask.shape[2]))
         grad_mask = grad_mask.to(dtype.to_complex() if mask.is_complex() else dtype).to(device)
+    grad_x = None if grad_x is None else grad_x.to(dtype).to(device)
     return MaskGradients(grad_x, grad_mask, grad_learned)
 
 
-def _sum_gradients(
-    call: MaskCall, grad: Tensor, x: Tensor, mask: Tensor, wanted: Wanted
+def _block_gradients(
+    call: MaskCall, block: MaskBlock, grad: Tensor, x: Tensor, deviation: Tensor, wanted: Wanted
 ) -> MaskGradients:
-    """Return the gradients of the part of the result that goes through the filters.
+    """Return the gradients of the part of one block's result that goes through the filters.
 
-    The first two are for the extended signals (batch, period), and for the weighted deviation of
-    the mask (batch, J + 2, frames).
+    The first two are for the extended signals (batch, period), and for the mask's `deviation`
+    (batch, *pooled_shape) once that is weighted.
     """
     plan, filters, periodic = call.plan, call.filters, _periodic(call)
     needed = wanted._replace(mask=wanted.mask or wanted.filters)  # The weights need it too.
-    period = _extend_signals(call, x) if needed.mask else None
-    padding = -call.first_sample, periodic.period - x.shape[-1] + call.first_sample
-    grad_sum = plan.filter_period(F.pad(grad, padding), call.reciprocal_frame)
-    frames = _extend_mask(call, mask.conj())
+    period = _extend_signals(call, block, x) if needed.mask else None
+    padding = block.start - block.first_sample, periodic.period + block.first_sample - block.stop
+    grad = F.pad(grad[:, block.start : block.stop], padding)
+    grad_sum = plan.filter_period(grad, call.reciprocal_frame)
+    frames = deviation.conj() * call.weight
     found = plan.masked_backward(frames, grad_sum, periodic, filters, period, needed)
-    if found.mask is None:
-        return MaskGradients(found.x, None, [])
-    grad_weighted = mask.new_zeros(len(mask), frames.shape[1], mask.shape[2])
-    call.mask_extension.add_adjoint(grad_weighted, found.mask.conj(), call.first_frame)
-    if not wanted.filters:
-        return MaskGradients(found.x, grad_weighted, [])
+    if found.mask is None or not wanted.filters:
+        return MaskGradients(found.x, None if found.mask is None else found.mask.conj(), [])
 
     # The filters occur twice. The pass above differentiated those of the analysis, and this one
     # differentiates those of the synthesis. It also repeats the sum, for the frame function.
     assert period is not None
     wanted = Wanted(x=True, filters=True)
     again = plan.masked_backward(frames.conj(), period, periodic, filters, grad_sum, wanted)
-    grad_weight = (grad_weighted.conj() * _deviation(call, mask)).real.sum((0, 2))[:, None]
+    grad_weight = (found.mask * deviation).real.sum((0, 2))[:, None]
     assert again.x is not None
     with torch.enable_grad():
         reciprocal = call.reciprocal_frame.detach().requires_grad_()
         y = filter_spectrum(again.x, reciprocal)
-    (grad_reciprocal,) = torch.autograd.grad(y, reciprocal, F.pad(grad, padding))
+    (grad_reciprocal,) = torch.autograd.grad(y, reciprocal, grad)
     learned = [grad_weight, grad_reciprocal, *map(torch.add, found.filters, again.filters)]
-    return MaskGradients(found.x, grad_weighted, learned)
+    return MaskGradients(found.x, found.mask.conj(), learned)
+
+
+def _add_up_rows(values: Tensor, index: Tensor, n_rows: int) -> Tensor:
+    """Return (batch, n_rows, frames), with row i of `values` added to row `index[i]`."""
+    total = values.new_zeros(len(values), n_rows, values.shape[2])
+    # Before torch 2.9, `index_add_` on Apple's MPS loses the imaginary part.
+    parts = [torch.view_as_real(t) if t.is_complex() else t for t in (total, values)]
+    parts[0].index_add_(1, index, parts[1])
+    return total
 
 
 class _FusedMasking(torch.autograd.Function):
@@ -141,12 +152,16 @@ class _FusedMasking(torch.autograd.Function):
 
 def _apply_fused(call: MaskCall, x: Tensor, mask: Tensor) -> Tensor:
     def invert(period: Tensor, frames: Tensor) -> Tensor:
-        arguments = frames, period, _periodic(call), call.filters, None, Wanted(x=True)
-        total = call.plan.masked_backward(*arguments).x
-        assert total is not None
+        total = call.plan.mask_and_sum(frames, period, _periodic(call), call.filters)
         return call.plan.filter_period(total, call.reciprocal_frame)
 
-    return _apply(call, x, mask, invert)
+    results = _block_results(call, x, mask, invert)
+    if len(call.blocks) == 1:
+        return next(results)
+    y = x.new_empty(x.shape)
+    for block, result in zip(call.blocks, results, strict=True):
+        y[:, block.start : block.stop] = result
+    return y
 
 
 def _apply_unfused(call: MaskCall, x: Tensor, mask: Tensor, *learned: Tensor) -> Tensor:
@@ -158,17 +173,23 @@ def _apply_unfused(call: MaskCall, x: Tensor, mask: Tensor, *learned: Tensor) ->
         total = unfused_masking(call.plan, _periodic(call), call.filters, period, frames)
         return filter_spectrum(total, call.reciprocal_frame)
 
-    return _apply(call, x, mask, invert)
+    return torch.cat([*_block_results(call, x, mask, invert)], -1)
 
 
-def _apply(
+def _block_results(
     call: MaskCall, x: Tensor, mask: Tensor, invert: Callable[[Tensor, Tensor], Tensor]
-) -> Tensor:
-    """Do the steps around `invert`, which masks and inverts extended signals (batch, period)."""
-    signals, mask = _cast(call, x), _cast(call, mask)
-    y = invert(_extend_signals(call, signals), _extend_mask(call, mask))
-    y = y.narrow(-1, -call.first_sample, x.shape[-1])
-    return torch.addcmul(y, signals, _mean(mask)[:, 0]).to(x.dtype).to(x.device)
+) -> Iterator[Tensor]:
+    """Yield the result (batch, n) of each block.
+
+    `invert` masks and inverts extended signals (batch, period), given the weighted deviation of
+    the mask (batch, *pooled_shape).
+    """
+    mean = _cast(call, _mean(mask))
+    for block in call.blocks:
+        period, size = _extend_signals(call, block, x), block.stop - block.start
+        y = invert(period, _deviation(call, block, mask, mean) * call.weight)
+        y, own = (t.narrow(-1, block.start - block.first_sample, size) for t in (y, period))
+        yield torch.addcmul(y, own, mean[:, 0]).to(x.dtype).to(x.device)
 
 
 def _cast(call: MaskCall, tensor: Tensor) -> Tensor:
@@ -182,15 +203,9 @@ def _periodic(call: MaskCall) -> Extension:
     return Extension.zero_padded(call.plan.spec.period, call.plan.spec.period)
 
 
-def _extend_signals(call: MaskCall, x: Tensor) -> Tensor:
-    """Return the signals on the plan's period: (batch, period)."""
-    return call.signal_extension.read(x, call.first_sample, call.plan.spec.period)
-
-
-def _extend_mask(call: MaskCall, mask: Tensor) -> Tensor:
-    """Return the weighted deviation of the mask on the plan's frames: (batch, *pooled_shape)."""
-    weighted = _deviation(call, mask) * call.weight
-    return call.mask_extension.read(weighted, call.first_frame, call.plan.pooled_shape[1])
+def _extend_signals(call: MaskCall, block: MaskBlock, x: Tensor) -> Tensor:
+    """Return the signals on a block's period: (batch, period)."""
+    return _cast(call, call.signal_extension.read(x, block.first_sample, call.plan.spec.period))
 
 
 def _mean(mask: Tensor) -> Tensor:
@@ -198,6 +213,9 @@ def _mean(mask: Tensor) -> Tensor:
     return mask.real.mean((1, 2), keepdim=True)
 
 
-def _deviation(call: MaskCall, mask: Tensor) -> Tensor:
-    """Return the mask less its `_mean`, for all rows: (batch, J + 2, frames)."""
-    return (mask if call.mask_rows is None else mask.index_select(1, call.mask_rows)) - _mean(mask)
+def _deviation(call: MaskCall, block: MaskBlock, mask: Tensor, mean: Tensor) -> Tensor:
+    """Return the mask less its `mean`, for all rows on a block's frames: (batch, *pooled_shape)."""
+    frames = _cast(
+        call, call.mask_extension.read(mask, block.first_frame, call.plan.pooled_shape[1])
+    )
+    return (frames if call.mask_rows is None else frames.index_select(1, call.mask_rows)) - mean

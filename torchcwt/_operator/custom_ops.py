@@ -9,7 +9,7 @@ and `InverseTransform` describe the other arguments.
 """
 
 import weakref
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from itertools import compress
 from typing import Any
 
@@ -18,7 +18,7 @@ from torch import Tensor
 
 from .._engine.abstract_plan import Wanted
 from .._masking import masked_inverse
-from .._modes import exporting, ordinary_dispatch
+from .._modes import custom_op, exporting, ordinary_dispatch
 from .explicit_gradients import ExplicitGradients
 
 # A graph can hold a string but no object, so the operators find their transforms by a key. All
@@ -95,13 +95,7 @@ def _apply_mask_for_export(x: Tensor, mask: Tensor, state: list[Tensor], key: st
         return masked_inverse.apply(_find(key).mask_plans, x, mask, state)
 
 
-def _custom_op(signature: str) -> Callable[[Callable[..., Any]], torch.library.CustomOpDef]:
-    """Define an operator. Its schema is written out, as torch 2.6 cannot infer `list[Tensor]`."""
-    name, bracket, rest = signature.partition("(")
-    return torch.library.custom_op(f"torchcwt::{name}", mutates_args=(), schema=bracket + rest)
-
-
-@_custom_op(
+@custom_op(
     "analyse(Tensor x, Tensor[] state, str key, bool complex_pairs, bool training) -> Tensor[]"
 )
 def _analyse(
@@ -113,9 +107,7 @@ def _analyse(
         return [t.contiguous() for t in run(x, state, complex_pairs)]
 
 
-@_custom_op(
-    "invert(Tensor[] outputs, Tensor[] state, str key, SymInt length, bool exact) -> Tensor"
-)
+@custom_op("invert(Tensor[] outputs, Tensor[] state, str key, SymInt length, bool exact) -> Tensor")
 def _invert(
     outputs: list[Tensor], state: list[Tensor], key: str, length: int, exact: bool
 ) -> Tensor:
@@ -123,7 +115,7 @@ def _invert(
         return _find(key).inverse(outputs, length, state, exact).contiguous()
 
 
-@_custom_op(
+@custom_op(
     "analyse_adjoint(Tensor[] grads, Tensor? x, Tensor[] state, str key, SymInt length, "
     "bool complex_pairs) -> Tensor[]"
 )
@@ -142,7 +134,7 @@ def _analyse_adjoint(
         return [t.contiguous() for t in found]
 
 
-@_custom_op(
+@custom_op(
     "invert_adjoint(Tensor grad, Tensor[] outputs, Tensor? x, Tensor[] state, str key, "
     "SymInt[] columns, bool exact) -> Tensor[]"
 )
@@ -160,13 +152,13 @@ def _invert_adjoint(
         return [t.contiguous() for t in found]
 
 
-@_custom_op("apply_mask(Tensor x, Tensor mask, Tensor[] state, str key) -> Tensor")
+@custom_op("apply_mask(Tensor x, Tensor mask, Tensor[] state, str key) -> Tensor")
 def _apply_mask(x: Tensor, mask: Tensor, state: list[Tensor], key: str) -> Tensor:
     with ordinary_dispatch(), torch.no_grad():
         return masked_inverse.apply(_find(key).mask_plans, x, mask, state).contiguous()
 
 
-@_custom_op(
+@custom_op(
     "apply_mask_adjoint(Tensor grad, Tensor x, Tensor mask, Tensor[] state, str key, bool[] wanted)"
     " -> Tensor[]"
 )

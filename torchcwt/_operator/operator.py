@@ -135,6 +135,16 @@ class WaveletOperator:
         kinds = ("residual", "wavelet", "scaling") if self.compensate else ("wavelet",)
         return dict(zip(kinds, filters.buffers, strict=True))
 
+    def has_edited_buffers(self, x: Tensor, state: Sequence[Tensor]) -> bool:
+        """Return whether `transform` would use other filters than the bank's for `x` (..., T)."""
+        if self.bank.learn or not state or x.shape[-1] != self.plans.signal_length:
+            return False
+        if (state[0].dtype, state[0].device) != (_checks.real_dtype(x), x.device):
+            return False
+        filters = self.plans.get(self.plans.buffer_key(state[0].dtype, x.device))
+        assert isinstance(filters, FixedFilters)
+        return filters.are_edited(state)
+
     def with_axis(self, axis: TimeAxis) -> "WaveletOperator":
         """Return the operator with the same filters and rows on another time axis."""
         return WaveletOperator(

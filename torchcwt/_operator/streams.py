@@ -50,7 +50,7 @@ class Stream:
         """
         self._check_open()
         windowing = self._windowing
-        recent = windowing.check_input("chunk", chunk)
+        recent = windowing.checks.chunk(chunk)
         received = self._received + recent.shape[-1]
         if self._buffer is not None and self._received:
             _check_same_kind(recent, self._buffer)
@@ -69,6 +69,8 @@ class Stream:
         self._check_open()
         windowing, received = self._windowing, self._received
         recent = windowing.empty_input() if self._buffer is None else self._buffer
+        if received:
+            windowing.checks.end(received)
         stop = windowing.n_total(received) if received else 0
         output = windowing.output(recent, received, range(self._returned, stop), ended=True)
         self._buffer, self._open = None, False

@@ -6,6 +6,7 @@ Inputs and outputs are counted along their last axis, from the start of the whol
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
+from typing import Protocol
 
 import torch
 from torch import Tensor
@@ -16,7 +17,16 @@ from .._time.boundaries import name_of, padded_boundaries
 from .operator import WaveletOperator
 
 _GetState = Callable[[], Sequence[Tensor]]
-_CheckInput = Callable[[str, Tensor], Tensor]
+
+
+class InputChecks(Protocol):
+    """What a layer does to check the input of one of its streams."""
+
+    def chunk(self, chunk: Tensor) -> Tensor:
+        """Check the next chunk, and return it as the layer would compute with it."""
+
+    def end(self, length: int) -> None:
+        """Check the length of the whole input."""
 
 
 class Windowing(ABC):
@@ -24,7 +34,6 @@ class Windowing(ABC):
 
     Args:
         get_state: Returns the layer's current parameters or buffers.
-        check_input: Takes a name and a chunk, and returns it as the layer would compute with it.
 
     Attributes:
         latency: See `Stream.latency`.
@@ -33,7 +42,7 @@ class Windowing(ABC):
     latency: int
 
     def __init__(
-        self, operator: WaveletOperator, get_state: _GetState, check_input: _CheckInput
+        self, operator: WaveletOperator, get_state: _GetState, checks: InputChecks
     ) -> None:
         if not operator.axis.boundary.padded:
             raise ValueError(
@@ -41,7 +50,7 @@ class Windowing(ABC):
                 f"cannot stream; build the layer with boundary={padded_boundaries()}"
             )
         self._operator, self._axis = operator, operator.axis
-        self._get_state, self.check_input = get_state, check_input
+        self._get_state, self.checks = get_state, checks
 
     @abstractmethod
     def empty_input(self) -> Tensor:
@@ -71,10 +80,10 @@ class ForwardWindowing(Windowing):
         self,
         operator: WaveletOperator,
         get_state: _GetState,
-        check_input: _CheckInput,
+        checks: InputChecks,
         postprocess: Callable[[Tensor], Tensor] | None = None,
     ) -> None:
-        super().__init__(operator, get_state, check_input)
+        super().__init__(operator, get_state, checks)
         self._postprocess = postprocess
         self._lookback, self.latency = operator.axis.margins
 
@@ -115,9 +124,9 @@ class InverseWindowing(Windowing):
     """
 
     def __init__(
-        self, operator: WaveletOperator, get_state: _GetState, check_input: _CheckInput, exact: bool
+        self, operator: WaveletOperator, get_state: _GetState, checks: InputChecks, exact: bool
     ) -> None:
-        super().__init__(operator, get_state, check_input)
+        super().__init__(operator, get_state, checks)
         self._exact, self._oversample = exact, operator.axis.spacing.denominator
         self._needs_solve = exact and operator.inverse.needs_solve
         self._periodic = operator.periodic()

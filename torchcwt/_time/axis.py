@@ -10,12 +10,9 @@ from .._bank.bank import FilterBank
 from .._engine.extension import Extension
 from .._engine.plan_spec import TimeGrid
 from .._engine.sizes import ceil_div, fast_length
+from . import ringing
 from .boundaries import Boundary
 from .sampling import Sampling
-
-# A filter that is cut at Nyquist rings for ever. Where it must be given an end, as in the blocks of
-# a long recording, this many samples of the ringing are kept.
-_RINGING_MARGIN = 2**14
 
 
 class TimeAxis:
@@ -41,13 +38,13 @@ class TimeAxis:
         self.lags = bank.max_lags[0] + before, bank.max_lags[1] + after
         self._padding = bank.padding[0] + before, bank.padding[1] + after
         self._tapered = bank.design.padded
-        self.margins = self.with_ringing(_RINGING_MARGIN)
+        self.margins = self.with_ringing(ringing.LONG_RECORDING)
         self.allows_buckets = sampling.pooled
 
-    def with_ringing(self, ringing: int) -> tuple[int, int]:
-        """Return `lags` plus `ringing` samples, unless the filters are tapered and do not ring."""
-        ringing = 0 if self._tapered else ringing
-        return self.lags[0] + ringing, self.lags[1] + ringing
+    def with_ringing(self, samples: int) -> tuple[int, int]:
+        """Return `lags` plus so many samples, unless the filters are tapered and do not ring."""
+        samples = 0 if self._tapered else samples
+        return self.lags[0] + samples, self.lags[1] + samples
 
     def extension(self, length: int) -> Extension:
         return self.boundary.extension(length, *self._padding)

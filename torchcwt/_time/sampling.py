@@ -42,6 +42,10 @@ class Sampling:
         self.spacing = spacing
         self.hop = spacing.numerator
 
+    def rough_spacing(self, row: int) -> float:
+        """Return about how many samples lie between a row's columns, at any length."""
+        return float(self.spacing)
+
     def rows_by_tensor(self, rows: range) -> Sequence[range]:
         """Return which of `rows` each tensor holds that the layer returns."""
         return [rows]
@@ -83,6 +87,10 @@ class MultirateSampling(Sampling):
         high = _reduce_runs(np.maximum, support.high, labels)
         lags, finite = np.full(len(low), math.inf), np.zeros(len(low), bool)
         self.band_limits: Support = Support(low, high, lags, lags, finite)
+
+    def rough_spacing(self, row: int) -> float:
+        low, high = self.band_limits.low[row], self.band_limits.high[row]
+        return max(float(1 / (2 * high if self._bank.design.is_real(row) else high - low)), 1)
 
     def rows_by_tensor(self, rows: range) -> Sequence[range]:
         return [group for group in self._groups if group.start in rows]

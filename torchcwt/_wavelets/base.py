@@ -7,9 +7,7 @@ Equation numbers are those of Masuda (2002); see docs/reference/method.md.
 
 import copy
 from abc import ABC, abstractmethod
-from collections.abc import Callable
-from dataclasses import dataclass
-from typing import ClassVar
+from typing import ClassVar, cast
 
 import numpy as np
 import torch
@@ -43,6 +41,9 @@ class Wavelet(ABC):
 
 class Family(Wavelet):
     """A built-in wavelet, with formulas in one shape parameter.
+
+    Its members start with an underscore to keep them out of the public wavelets' interface. The
+    filter bank uses them, and pyproject.toml tells the linter so.
 
     Attributes:
         _shape_name: The name of the field that is the shape parameter.
@@ -89,30 +90,12 @@ class Family(Wavelet):
         object.__setattr__(wavelet, self._shape_name, shape)
         return wavelet
 
-    def _formulas(self) -> "Formulas":
-        functions = self._spectrum, self._peak, self._squared_compensation, self._with_shape
-        return Formulas(self._shape, self._limits, self._causal, *functions)
-
     def _check(self, name: str, low: float, high: float) -> None:
         """Check that the field `name` of a frozen dataclass is in range, and make it a float."""
         object.__setattr__(self, name, _checks.number(name, getattr(self, name), low, high))
 
 
-@dataclass(frozen=True)
-class Formulas:
-    """The private members of a `Family` that the filter bank uses. See there for each."""
-
-    shape: float
-    limits: tuple[float, float] | None
-    causal: bool
-    spectrum: Callable[[Tensor, Tensor], Tensor]
-    peak: Callable[[Tensor], Tensor]
-    squared_compensation: Callable[[np.ndarray], tuple[np.ndarray, np.ndarray] | None]
-    with_shape: Callable[[float], Wavelet]
-
-
-def formulas_of(wavelet: Wavelet) -> Formulas | None:
-    """Return the built-in formulas, or None if the wavelet or a subclass has its own `spectrum`."""
-    if isinstance(wavelet, Family) and type(wavelet).spectrum is Family.spectrum:
-        return wavelet._formulas()  # noqa: SLF001
-    return None
+def family_of(wavelet: Wavelet) -> Family | None:
+    """Return a built-in wavelet, or None if the wavelet or a subclass has its own `spectrum`."""
+    is_built_in = isinstance(wavelet, Family) and type(wavelet).spectrum is Family.spectrum
+    return cast(Family, wavelet) if is_built_in else None

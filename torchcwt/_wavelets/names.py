@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from .base import Family, Formulas, Wavelet, formulas_of
+from .base import Family, Wavelet
 from .families import DOG, FAMILIES, Morlet, Morse, Ricker
 
 _NUMBER = r"(\d+\.?\d*|\.\d+)"
@@ -50,7 +50,7 @@ class PyWavelet(Family):
                 f"name={self.name!r} is unknown; pass 'morl', 'mexh', 'gaus1' to 'gaus8' or one "
                 "like 'cmor1.5-1.0'"
             )
-        self._base_formulas()
+        self._base_wavelet()
 
     @property
     def analytic(self) -> bool:  # type: ignore[override]
@@ -58,14 +58,7 @@ class PyWavelet(Family):
 
     @property
     def _shape(self) -> float:
-        return self._base_formulas()[0].shape
-
-    def _base_formulas(self) -> tuple[Formulas, float, float]:
-        """Like `_base_wavelet`, but return the formulas in place of the wavelet."""
-        base, stretch, gain = self._base_wavelet()
-        formulas = formulas_of(base)
-        assert formulas is not None
-        return formulas, stretch, gain
+        return self._base_wavelet()[0]._shape
 
     def _base_wavelet(self) -> tuple[Family, float, float]:
         """Return `(base, stretch, gain)`. This wavelet is `gain * base(t / stretch) / stretch`."""
@@ -87,14 +80,14 @@ class PyWavelet(Family):
         return Morlet(omega0), sigma, (4 * math.pi) ** -0.25
 
     def _spectrum(self, omega: Tensor, shape: Tensor) -> Tensor:
-        base, stretch, gain = self._base_formulas()
-        values = gain * base.spectrum(omega * stretch, shape)
+        base, stretch, gain = self._base_wavelet()
+        values = gain * base._spectrum(omega * stretch, shape)
         # "morl" is real, so the Gaussian around its negative frequency contributes too.
         return values * -torch.expm1(-shape * omega) if self.name == "morl" else values
 
     def _peak(self, shape: Tensor) -> Tensor:
-        base, stretch, _ = self._base_formulas()
-        return base.peak(shape) / stretch
+        base, stretch, _ = self._base_wavelet()
+        return base._peak(shape) / stretch
 
 
 BUILT_IN = (*FAMILIES, PyWavelet)

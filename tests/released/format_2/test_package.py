@@ -101,3 +101,10 @@ def test_a_pickled_shrinkage_still_resets_and_calibrates(name):
 def test_pickled_streams_go_on_where_they_were(name):
     held = cases.load("streams.pt.xz", weights_only=False)[name]
     assert_same(cases.digest(cases.finish(held)), STORED["streams"][name])
+
+
+def test_a_pickled_shrinkage_still_knows_its_two_sides(pickled):
+    for name in "multirate", "learned":
+        transform, shrinkage, _ = pickled[name]
+        for shape in (3,), (3, 2):
+            assert shrinkage.estimate_noise(transform(torch.randn(*shape, 500))).shape == shape

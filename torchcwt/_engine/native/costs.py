@@ -80,6 +80,7 @@ class NativeCosts(CostModel):
         return 2 * _fft_time(size, self.lanes, self.itemsize) + 6 * size / self.lanes
 
 
+@lru_cache(maxsize=4096)
 def _has_small_factors(size: int) -> bool:
     """Return whether the kernel's FFT has a radix for every prime factor of `size`."""
     for prime in 2, 3, 5, 7:
@@ -101,6 +102,7 @@ def _fft_time(size: int, lanes: int, itemsize: int) -> float:
     return slowdown * (across_lanes + vectors * _passes_time(vectors))
 
 
+@lru_cache(maxsize=4096)
 def _passes_time(vectors: int) -> float:
     """Return the nanoseconds for each vector in all passes, whose radices src/fft.hpp chooses."""
     total = 0.0

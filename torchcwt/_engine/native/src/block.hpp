@@ -19,12 +19,18 @@ struct Array {
   Index size = 0;
 };
 
-// The tensors of one call. If it has no gradients to compute, the outputs are written.
-//
-// Otherwise it computes the gradients of the inner product of the rows of `x` with other rows. If
-// the plan does not pool, `outputs` holds those other rows. If it pools, they are the rows of
-// `source` times a mask, which `outputs` holds at the frame rate. The results are added to `grad_x`
-// and `grad_filters`, and written to `grad_mask`.
+// What a call computes. Each mode is a method of `Plan` in abstract_plan.py, and `Block` has a
+// method for each. The last two add to `grad_x` and `grad_filters`, as far as the call has those.
+enum class Mode {
+  kAnalyse,          // Writes the rows of `x` to `outputs`.
+  kPower,            // Writes their pooled power there.
+  kAnalyseBackward,  // Reads the gradients of the rows from `outputs`.
+  kMaskedBackward,   // The same for gradients that are the rows of `source` times a mask, which
+                     // `outputs` holds at the frame rate. It also writes any `grad_mask`.
+};
+
+// The tensors of one call. Those that its mode does not use, and gradients that are not wanted, are
+// empty.
 template <class T>
 struct Call {
   Index batch;
@@ -35,14 +41,21 @@ struct Call {
   bool complex_outputs;                         // Whether `outputs` and `grad_mask` are complex.
   std::vector<Array<T>> filters, grad_filters;  // Each is complex (rows, n_bins).
 
-  bool needs_adjoint() const { return grad_x.data || !grad_filters.empty(); }
-  bool backward() const { return needs_adjoint() || grad_mask.data; }
+  bool wants_grad_x() const { return grad_x.data; }
+  bool wants_grad_filters() const { return !grad_filters.empty(); }
+  bool wants_grad_mask() const { return grad_mask.data; }
+  bool needs_adjoint() const { return wants_grad_x() || wants_grad_filters(); }
+  bool backward() const { return needs_adjoint() || wants_grad_mask(); }
+  Mode mode(bool pooled) const {
+    if (backward()) return pooled ? Mode::kMaskedBackward : Mode::kAnalyseBackward;
+    return pooled ? Mode::kPower : Mode::kAnalyse;
+  }
   bool uses(BufferName buffer) const {
     switch (buffer) {
       case kSpectrum: return x.data;
       case kSourceSpectrum: return source.data && source.data != x.data;
-      case kGradSpectrum: return grad_x.data;
-      case kSourcePoints: return grad_mask.data;
+      case kGradSpectrum: return wants_grad_x();
+      case kSourcePoints: return wants_grad_mask();
       default: return true;
     }
   }
@@ -76,53 +89,34 @@ class Block {
         source_points_(work[call.uses(kSourcePoints) ? kSourcePoints : kPoints].planes()),
         spare_(work[kSpare].planes()),
         fine_(work[kFine].planes()) {
-    if (call.grad_x.data) grad_spectrum_.clear(0, spectra.n_bins);
-    if (call.x.data) transform(call.x.data, spectrum_);
+    if (call.wants_grad_x()) grad_spectrum_.clear(0, spectra.n_bins);
+    if (call.uses(kSpectrum)) transform(call.x.data, spectrum_);
     if (call.uses(kSourceSpectrum)) transform(call.source.data, source_spectrum_);
   }
 
-  // Runs one row of band `i`, forward or backward. `grad_filters` is that band's, or null.
-  void run_row(const BandPlan<T>& band, std::size_t i, Index row, T* grad_filters) const {
+  // Runs one row of band `i`. `grad_filters` is that band's, or null if they are not wanted.
+  void run_row(const BandPlan<T>& band, std::size_t i, Index index, T* grad_filters) const {
     const BandOptions& o = band.options;
     const Index first = index_ * o.n_columns,
                 count = std::min(o.n_columns, o.total_columns - first);
     if (count <= 0) return;
-    const bool pairs = call_.complex_outputs;
-    const Index line = signal_ * band.shape.rows + o.first_row + row;
-    const Index offset = (line * band.shape.columns + o.first_column + first) << pairs;
-    T* columns = call_.outputs[o.output].data + offset;
-    const Index filter_offset = 2 * row * o.n_bins, bin_offset = o.first_bin - spectra_.first_bin;
-    const T* filter = call_.filters.empty() ? nullptr : call_.filters[i].data + filter_offset;
-    auto sample = [&](Planes<T> spectrum, Planes<T> points) {
-      const Planes<T> bins = spectrum + bin_offset;
-      band.sample([=](Index j) { return bins.get(j) * load_pairs(filter + 2 * j); }, points,
-                  spare_);
-    };
-
-    if (!call_.backward()) {
-      sample(spectrum_, points_);
-      if (band.pools()) band.pool_power(points_, fine_, columns, count);
-      else band.write(points_, columns, count, pairs);
-      return;
+    const Index line = signal_ * band.shape.rows + o.first_row + index;
+    const Index offset = (line * band.shape.columns + o.first_column + first)
+                         << call_.complex_outputs;
+    const Index filter_offset = 2 * index * o.n_bins;
+    const Row row{band,
+                  call_.filters.empty() ? nullptr : call_.filters[i].data + filter_offset,
+                  grad_filters ? grad_filters + filter_offset : nullptr,
+                  o.first_bin - spectra_.first_bin,
+                  call_.outputs[o.output].data + offset,
+                  offset,
+                  count};
+    switch (call_.mode(band.pools())) {
+      case Mode::kAnalyse: return analyse(row);
+      case Mode::kPower: return power(row);
+      case Mode::kAnalyseBackward: return analyse_backward(row);
+      case Mode::kMaskedBackward: return masked_backward(row);
     }
-    if (band.pools()) sample(source_spectrum_, source_points_);
-    if (call_.grad_mask.data) {
-      sample(spectrum_, points_);
-      band.pool_product(points_, source_points_, fine_, call_.grad_mask.data + offset, count,
-                        pairs);
-    }
-    if (!call_.needs_adjoint()) return;
-    const Index n_points = band.pools()
-                               ? band.apply_mask(columns, count, pairs, source_points_, fine_)
-                               : band.write_adjoint(columns, count, pairs, source_points_, fine_);
-    const Planes<T> bins = spectrum_ + bin_offset, grad_bins = grad_spectrum_ + bin_offset;
-    T* grad_filter = grad_filters ? grad_filters + filter_offset : nullptr;
-    const bool for_x = call_.grad_x.data;
-    band.sample_adjoint(source_points_, n_points, spare_, [=](Index j, Pack<T> z) {
-      if (for_x) grad_bins.set(j, grad_bins.get(j) + z * conj(load_pairs(filter + 2 * j)));
-      if (grad_filter)
-        store_pairs(grad_filter + 2 * j, load_pairs(grad_filter + 2 * j) + z * conj(bins.get(j)));
-    });
   }
 
   // Turns the gradient of the spectrum into that of the signal, and adds it to `grad_x` (length).
@@ -132,6 +126,65 @@ class Block {
   }
 
  private:
+  // The part of one row that this block holds.
+  struct Row {
+    const BandPlan<T>& band;
+    const T* filter;
+    T* grad_filter;
+    Index bin_offset;  // Where the filter starts in the block's spectrum.
+    T* columns;
+    Index offset, count;  // Where those start in their tensor, and how many there are.
+  };
+
+  void analyse(const Row& row) const {
+    sample(row, spectrum_, points_);
+    row.band.write(points_, row.columns, row.count, call_.complex_outputs);
+  }
+
+  void power(const Row& row) const {
+    sample(row, spectrum_, points_);
+    row.band.pool_power(points_, fine_, row.columns, row.count);
+  }
+
+  void analyse_backward(const Row& row) const {
+    const bool pairs = call_.complex_outputs;
+    add_adjoint(row, row.band.write_adjoint(row.columns, row.count, pairs, source_points_, fine_));
+  }
+
+  void masked_backward(const Row& row) const {
+    const bool pairs = call_.complex_outputs;
+    sample(row, source_spectrum_, source_points_);
+    if (call_.wants_grad_mask()) {
+      sample(row, spectrum_, points_);
+      T* grad_mask = call_.grad_mask.data + row.offset;
+      row.band.pool_product(points_, source_points_, fine_, grad_mask, row.count, pairs);
+    }
+    if (call_.needs_adjoint())
+      add_adjoint(row, row.band.apply_mask(row.columns, row.count, pairs, source_points_, fine_));
+  }
+
+  // Filters a spectrum, and evaluates the row at its points.
+  void sample(const Row& row, Planes<T> spectrum, Planes<T> points) const {
+    const Planes<T> bins = spectrum + row.bin_offset;
+    const T* filter = row.filter;
+    row.band.sample([=](Index j) { return bins.get(j) * load_pairs(filter + 2 * j); }, points,
+                    spare_);
+  }
+
+  // Takes the gradient of the points from `source_points_`, and adds to those of the spectrum and
+  // of the filter.
+  void add_adjoint(const Row& row, Index n_points) const {
+    const Planes<T> bins = spectrum_ + row.bin_offset, grad_bins = grad_spectrum_ + row.bin_offset;
+    const T* filter = row.filter;
+    T* grad_filter = row.grad_filter;
+    const bool for_x = call_.wants_grad_x();
+    row.band.sample_adjoint(source_points_, n_points, spare_, [=](Index j, Pack<T> z) {
+      if (for_x) grad_bins.set(j, grad_bins.get(j) + z * conj(load_pairs(filter + 2 * j)));
+      if (grad_filter)
+        store_pairs(grad_filter + 2 * j, load_pairs(grad_filter + 2 * j) + z * conj(bins.get(j)));
+    });
+  }
+
   // Takes the FFT of this block of `signals` (batch, length).
   void transform(const T* signals, Planes<T> spectrum) const {
     const Index size = spectra_.blocks.size;

@@ -151,12 +151,13 @@ class Plan {
         require((*filters)[i].size == product(2 * band.n_rows, band.n_bins), "size of a filter");
       }
     }
-    bool computes_rows = pooled_ || !call.backward();
-    bool reads_x = !call.backward() || !call.grad_filters.empty() || call.grad_mask.data;
+    const Mode mode = call.mode(pooled_);
+    bool reads_x = !call.backward() || call.wants_grad_filters() || call.wants_grad_mask();
+    bool reads_filters = mode != Mode::kAnalyseBackward || call.wants_grad_x();
     require(call.x.data || !reads_x, "signal");
-    require(bool(call.source.data) == (pooled_ && call.backward()), "source");
-    require(!(pooled_ && !call.backward() && call.complex_outputs), "type of an output");
-    require(!call.filters.empty() || !(computes_rows || call.grad_x.data), "number of filters");
+    require(bool(call.source.data) == (mode == Mode::kMaskedBackward), "source");
+    require(mode != Mode::kPower || !call.complex_outputs, "type of an output");
+    require(!call.filters.empty() || !reads_filters, "number of filters");
   }
 
   // Runs the rows for which the summed cost of all earlier rows is from `start` up to `stop`.

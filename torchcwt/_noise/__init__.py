@@ -1,0 +1,1 @@
+"""Estimating the level of the noise in wavelet coefficients. It knows no layer."""
