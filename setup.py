@@ -8,7 +8,7 @@ from setuptools import Extension, setup
 from setuptools.command.build_ext import build_ext
 
 SOURCES = Path("torchcwt/_engine/native/src")
-FLAGS = ["-std=c++17", "-O3", "-g0", "-ffp-contract=fast", "-fvisibility=hidden"]
+FLAGS = ["-std=c++17", "-O3", "-g0", "-ffp-contract=fast", "-fno-math-errno", "-fvisibility=hidden"]
 # The limited API lets one build serve all versions of Python, but free-threaded ones lack it.
 LIMITED_API = not sysconfig.get_config_var("Py_GIL_DISABLED")
 MODULES: dict[str, list[str]] = {"_simd128": []}

@@ -37,17 +37,17 @@ def lines(timer: Timer) -> Iterator[Line]:
     stft_mask = torch.rand(len(x), 257, AUDIO.samples // HOP + 1).to(x.device)
     longer_x = x.tile(10)
     runs = {
-        OURS: _step(layer(), x, mask),
-        _STFT: _step(peers.stft_pair(x.device), x, stft_mask),
-        _FULL_RATE: _step(full_rate, x, mask),
-        "ten times the length": _step(layer(), longer_x, random_mask(longer_x)),
+        OURS: mask_step(layer(), x, mask),
+        _STFT: mask_step(peers.stft_pair(x.device), x, stft_mask),
+        _FULL_RATE: mask_step(full_rate, x, mask),
+        "ten times the length": mask_step(layer(), longer_x, random_mask(longer_x)),
     }
     on_cpu = timer.device.type == "cpu"
     if on_cpu:
-        runs["torch"] = _on_backend("torch", _step(layer(), x, mask))
-        runs[f"{_FULL_RATE}, torch backend"] = _on_backend("torch", runs[_FULL_RATE])
+        runs["torch"] = on_backend("torch", mask_step(layer(), x, mask))
+        runs[f"{_FULL_RATE}, torch backend"] = on_backend("torch", runs[_FULL_RATE])
     if on_cpu and "avx512" in KERNELS:
-        runs["avx2"] = _on_backend("avx2", _step(layer(), x, mask))
+        runs["avx2"] = on_backend("avx2", mask_step(layer(), x, mask))
     t = timer.medians(runs)
     yield longer(f"`ApplyMask`, hop {HOP}, with backward (error {worst:.0e})", t, _STFT)
     if "avx2" in t:
@@ -62,7 +62,7 @@ def lines(timer: Timer) -> Iterator[Line]:
         yield memory.line("long mask", "16,000,000 samples, without gradients")
 
 
-def _step(masking: _Masking, x: Tensor, mask: Tensor) -> Run:
+def mask_step(masking: _Masking, x: Tensor, mask: Tensor) -> Run:
     mask = mask.clone().requires_grad_()
 
     def model(x: Tensor) -> Tensor:
@@ -72,7 +72,7 @@ def _step(masking: _Masking, x: Tensor, mask: Tensor) -> Run:
     return step(model, x)
 
 
-def _on_backend(name: str, run: Run) -> Run:
+def on_backend(name: str, run: Run) -> Run:
     def switched() -> object:
         with backend(name):
             return run()

@@ -8,25 +8,25 @@ from pathlib import Path
 
 import torch
 
-from torchcwt import CWT, ApplyMask, Scalogram
+from torchcwt import CWT, ICWT, ApplyMask, Scalogram, Shrinkage
 
 from .comparing import Line
 from .workloads import AUDIO, LONG
 
 
-def line(case: str, label: str) -> Line:
+def line(case: str, label: str, output: str = "the output") -> Line:
     """Return the line of the table for one of the cases of `measure`."""
     used = measure(case)
     return Line(
         f"{label}: peak memory beyond the input",
         f"{used['extra'] / 1e6:.0f} MB",
-        f"the output: {used['output'] / 1e6:.0f} MB",
+        f"{output}: {used['output'] / 1e6:.0f} MB",
         f"{used['extra'] / used['output']:.2f} times as much",
     )
 
 
 def measure(case: str) -> dict[str, float]:
-    """Run the case "hour", "million", "mask" or "long mask" in a new process.
+    """Run the case "hour", "million", "denoiser", "mask" or "long mask" in a new process.
 
     The result has the peak bytes beyond the input as "extra", the "output" bytes, and the
     "seconds".
@@ -44,17 +44,21 @@ def _status(field: str) -> int:
 def _main(case: str) -> None:
     """Run one case, and print the result as JSON.
 
-    The cases pool an hour of audio, transform a million samples, mask 8 x 160,000 samples forward
-    and backward, and mask 16 million samples.
+    The cases pool an hour of audio, transform a million samples, take a denoiser's training step,
+    mask 8 x 160,000 samples forward and backward, and mask 16 million samples.
     """
     shapes = {"hour": (3600 * int(AUDIO.rate),), "million": (1_000_000,), "mask": (8, 160_000)}
-    shape, training = shapes.get(case, (16_000_000,)), case == "mask"
+    shapes |= {"long mask": (16_000_000,), "denoiser": (AUDIO.batch, AUDIO.samples)}
+    shape, training = shapes[case], case in ("mask", "denoiser")
     x = torch.randn(shape, requires_grad=training)
     mask = torch.rand(*shape[:-1], AUDIO.rows + 2, shape[-1] // 128 if "mask" in case else 1)
     mask.requires_grad_(training)
     before, start = _status("VmRSS"), time.perf_counter()
     if case == "million":
         output = CWT(**{**LONG.options, "n_scales": 150})(x)
+    elif case == "denoiser":
+        cwt = CWT(**AUDIO.options)
+        ICWT(cwt)(Shrinkage(cwt, noise=0.4)(output := cwt(x))).square().sum().backward()
     elif case == "hour":
         output = Scalogram(hop_length=160, **AUDIO.options)(x)
     else:

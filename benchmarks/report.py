@@ -14,7 +14,7 @@ from matplotlib.figure import Figure
 
 import torchcwt
 
-from . import analysis, cases, coefficients, compiled, device, masking, random_shapes
+from . import analysis, cases, coefficients, compiled, device, masking, programs, random_shapes
 from .coefficients import FLOOR, VARIANTS
 from .comparing import FCWT, OURS, Line, table
 from .timing import Timer
@@ -23,7 +23,7 @@ from .workloads import MAIN, OTHERS, PRIME, SHORT
 _Times = dict[str, dict[str, float]]
 _PACKAGES = (
     *("torch", "fCWT", "ssqueezepy", "PyWavelets", "ptwt", "nnAudio", "kymatio", "auvux-dsp"),
-    "pycwt",
+    *("pycwt", "auraloss"),
 )
 _START, _END = "<!-- results -->", "<!-- end of results -->"
 
@@ -49,6 +49,8 @@ def write(timer: Timer, docs: Path) -> None:
             random_shapes.summary(replace(timer, budget=0.4)),
             "## The audio workload, and long recordings",
             _lines(chain(cases.audio(timer), cases.long_recordings(timer))),
+            "## Whole programs",
+            _lines(programs.lines(timer)),
             "## Masking",
             "The audio workload, with gradients for the signals and for the mask.",
             _lines(masking.lines(timer)),

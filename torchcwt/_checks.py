@@ -133,7 +133,9 @@ def finite(name: str, x: Tensor) -> None:
 
 def describe_not_finite(name: str, x: Tensor) -> str | None:
     """Describe the first NaN or infinity in `x` for a message, or return None if there is none."""
-    if x.is_meta or x.detach().sum().isfinite():  # This needs no memory, however long the signal.
+    # A sum needs no memory, however long the signal, and a real one is the fastest.
+    parts = torch.view_as_real(x.detach()) if x.is_complex() and not x.is_conj() else x.detach()
+    if x.is_meta or parts.sum().isfinite():
         return None
     if (good := torch.isfinite(x.detach())).all():
         return None

@@ -24,9 +24,10 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
+import scipy  # It imports `scipy.optimize` at its first use.
 import torch
 from numpy.typing import ArrayLike
-from scipy import optimize, special
+from scipy import special
 from torch import Tensor
 
 from . import _checks
@@ -101,7 +102,7 @@ def cross_power(
         if operator_of(layer)[0].bank.analytic
         else (lambda z: 1 - 2 / math.pi * special.iti0k0(z)[1])
     )
-    return optimize.brentq(lambda z: tail(z) - (1 - p), 1e-300, 100) * product.sqrt()
+    return scipy.optimize.brentq(lambda z: tail(z) - (1 - p), 1e-300, 100) * product.sqrt()
 
 
 @on_cpu

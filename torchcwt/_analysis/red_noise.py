@@ -4,8 +4,8 @@ import math
 from collections.abc import Iterator
 
 import numpy as np
+import scipy  # It imports `scipy.signal` at its first use, which takes half a second.
 import torch
-from scipy import signal
 from torch import Tensor
 
 from .._bank import measurements
@@ -50,7 +50,7 @@ def surrogates(shape: tuple[int, int], lag1: float, generator: torch.Generator |
     device = "cpu" if generator is None else generator.device
     white = torch.randn(shape, generator=generator, dtype=torch.float32, device=device).cpu()
     white[:, 1:] *= math.sqrt(1 - lag1**2)
-    return torch.from_numpy(signal.lfilter([1], [1, -lag1], white.numpy())).float()
+    return torch.from_numpy(scipy.signal.lfilter([1], [1, -lag1], white.numpy())).float()
 
 
 def coherence_levels(

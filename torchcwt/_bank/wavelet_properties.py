@@ -10,8 +10,9 @@ from functools import lru_cache
 from typing import Literal, NamedTuple
 
 import numpy as np
+import scipy  # It imports `scipy.optimize` at its first use.
 import torch
-from scipy import fft, optimize, special
+from scipy import fft, special
 from torch import Tensor
 
 from .._wavelets.base import Wavelet, family_of
@@ -143,7 +144,7 @@ class WaveletProperties:
                 f"wavelet={self.wavelet!r} is not admissible: its spectrum is zero or not finite "
                 "at every positive frequency; give it a band above 0"
             )
-        found = optimize.minimize_scalar(
+        found = scipy.optimize.minimize_scalar(
             lambda step: -abs(self._evaluate(omega[best] * np.exp([step]))[0]),
             bounds=(-1e-3, 1e-3),
             options={"xatol": 1e-12},

@@ -80,10 +80,12 @@ def warn_if_below_eps(name: str, x: Tensor, power: Tensor, exponent: float, eps:
     signals = x.detach() if x.is_floating_point() else (x.detach().real * 1.0)
     low, high = signals.aminmax(dim=-1)
     swing = float((high - low).max()) ** exponent
+    # A signal with a large swing has a small scalogram only because it lies outside the rows.
+    if not 0 < swing < 1e5 * eps:
+        return
     some_frames = power.detach()[..., :: 1 + power.shape[-1] // 2**14]
     level = float(some_frames.cpu().double().pow(exponent / 2).mean())
-    # A signal with a large swing has a small scalogram only because it lies outside the rows.
-    if level < 10 * eps and 0 < swing < 1e5 * eps:
+    if level < 10 * eps:
         warn(
             f"{name} is so small that its scalogram is about {level:.1g}, and eps={eps:g} flattens "
             "that; give it in a smaller unit, such as microvolts for volts, or lower eps"
@@ -114,14 +116,12 @@ def warn_if_all_removed(
         rows, kept = (
             [row[..., n:-n] for row, n in zip(each, edges, strict=True)] for each in (rows, kept)
         )
+    if any(map(torch.any, kept)):
+        return
     largest = max((float(row.abs().max()) for row in rows if row.numel()), default=0)
     rounding = 4 * torch.finfo(bands[0].dtype).eps * offset
     # An offset that is not far larger than the rest is more likely a slow signal.
-    if (
-        largest > rounding
-        and (not offset or largest < offset / 10)
-        and not any(map(torch.any, kept))
-    ):
+    if largest > rounding and (not offset or largest < offset / 10):
         what, result = ("wavelet coefficient", "flat") if offset else ("coefficient", "all zeros")
         warn(
             f"every {what} is below its threshold (the largest is {largest:.1g}), so the output is "

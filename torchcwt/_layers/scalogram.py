@@ -6,13 +6,13 @@ from numbers import Real
 from typing import Any, ClassVar, Literal
 
 import torch
-import torch.nn.functional as F
 from torch import Tensor
 
 from .. import _checks
 from .._bank.bank import FilterBank
 from .._cache import Cache
 from .._modes import without_compile
+from .._operator.elementwise import compress
 from .._operator.operator import WaveletOperator
 from .._operator.streams import Stream
 from .._operator.windowing import ForwardWindowing, Windowing
@@ -232,12 +232,8 @@ class Scalogram(SingleRateLayer):
             input_warnings.warn_if_below_eps(name, x, power, self.power, self.eps)
 
     def _compress(self, power: Tensor) -> Tensor:
-        """Apply the options `power` and `log` to each element of the mean power."""
-        if self.power != 2:  # A root has no finite slope at 0, so tiny values get no gradient.
-            floor = 1e-30 if power.dtype == torch.float32 else 1e-200
-            exponent = self.power / 2
-            power = F.threshold(power.clamp(min=floor) ** exponent, 1.0001 * floor**exponent, 0)
-        return (power + self.eps).log() if self.log else power
+        """Apply the options `power` and `log` to the mean power, which this may overwrite."""
+        return compress(power, self.power / 2, self.eps if self.log else None)
 
     def _operator_for(self, length: int) -> WaveletOperator:
         """With `n_frames`, the hop depends on the length, and each hop has its own operator."""

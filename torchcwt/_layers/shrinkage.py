@@ -11,10 +11,10 @@ from torch import Tensor, nn
 
 from .. import _checks
 from .._bank import measurements
-from .._bank.design import abs_squared
 from .._modes import can_read, outside_torch_modes
 from .._noise import levels as noise_levels
 from .._noise.magnitudes import Magnitudes, NoiseRows
+from .._operator.elementwise import shrink
 from .._threads import single_threaded
 from . import input_warnings
 from .cwt import CWT
@@ -135,9 +135,9 @@ class Shrinkage(Trainable, Layer):
         logs = self.log_threshold.to(_checks.real_dtype(bands[0]))
         if noise is not None:
             logs = logs + self._log_level_ratios(noise, bands[0])
-        logs = logs.clamp(-_MAX_LOG_THRESHOLD, _MAX_LOG_THRESHOLD)
-        reciprocals = (-logs[..., None]).exp().split([c.shape[-2] for c in bands], -2)
-        shrunk = [self._shrink(*pair) for pair in zip(bands, reciprocals, strict=True)]
+        logs = -logs.clamp(-_MAX_LOG_THRESHOLD, _MAX_LOG_THRESHOLD).expand(*bands[0].shape[:-2], -1)
+        by_band = zip(bands, logs.split([c.shape[-2] for c in bands], -1), strict=True)
+        shrunk = [shrink(c, own, 1 if self.mode == "soft" else 2) for c, own in by_band]
         if self._first_call.consume(bands[0]):
             has_scaling_row = self._frequencies[-1] == 0
             input_warnings.warn_if_all_removed(bands, shrunk, has_scaling_row, self._edge_columns)
@@ -284,21 +284,6 @@ class Shrinkage(Trainable, Layer):
         if per_row and "log_row_noise" in self._buffers:
             return logs - self.log_row_noise
         return logs - self.log_noise
-
-    def _shrink(self, c: Tensor, reciprocal: Tensor) -> Tensor:
-        """Shrink `c` (..., rows, columns), given the thresholds' `reciprocal` (..., rows, 1)."""
-
-        def gain(squared_ratio: Tensor) -> Tensor:
-            ratio = squared_ratio.clamp(min=1)
-            return 1 - (ratio.rsqrt() if self.mode == "soft" else ratio.reciprocal())
-
-        if not (c.is_complex() and torch.compiler.is_compiling()):
-            return c * gain(abs_squared(c * reciprocal))
-        # Inductor generates no code for complex numbers, and fails to add two complex tensors whose
-        # size it does not know, as that of a multirate band.
-        parts = torch.view_as_real(c.resolve_conj())
-        squared_ratio = (parts * reciprocal[..., None]).square().sum(-1, keepdim=True)
-        return torch.view_as_complex(parts * gain(squared_ratio))
 
     def _own_tensors(self) -> dict[str, Tensor]:
         return {"log_threshold": self.log_threshold, "log_noise": self.log_noise}

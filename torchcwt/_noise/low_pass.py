@@ -45,10 +45,14 @@ def spectrum_end(levels: np.ndarray, frequencies: np.ndarray) -> np.ndarray:
         octave, below = between(edge / 2, edge), between(0, edge / 2)
         if octave.shape[1] < 2 or below.shape[1] < 2:
             break
-        low, middle = np.quantile(below, [0.25, 0.5], axis=1)
-        floor, above = np.minimum(octave.min(1), low), between(1.999 * edge, highest).max(1)
-        is_even = floor > np.maximum(middle, octave.min(1)) / _MAX_RIPPLE
-        ends_here = is_even & (floor > above * np.where(top_is_flat, _EMPTY_DROP, _MIN_DROP))
+        least = between(1.999 * edge, highest).max(1) * np.where(
+            top_is_flat, _EMPTY_DROP, _MIN_DROP
+        )
+        ends_here = octave.min(1) > least
+        if ends_here.any():  # The quantiles take most of the time, and are seldom needed.
+            low, middle = np.quantile(below, [0.25, 0.5], axis=1)
+            floor = np.minimum(octave.min(1), low)
+            ends_here = (floor > least) & (floor > np.maximum(middle, octave.min(1)) / _MAX_RIPPLE)
         # The first run of such rows from the top is the slope of the filter. Its last row counts.
         finished |= (end < 1) & ~ends_here
         end[ends_here & ~finished] = edge

@@ -7,7 +7,8 @@ Digital silence and an offset say nothing about the noise, so they are taken out
 
 import json
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from itertools import groupby
 from typing import NamedTuple
 
 import numpy as np
@@ -17,10 +18,14 @@ from scipy import special
 from torch import Tensor
 
 from .. import _checks
+from .._modes import can_read
 
 # Digital silence is where any of the rows with the widest bands is this far below its own peak.
 _SILENCE_ROWS, _SILENCE_LEVEL = 8, 1e-5
 _PROBE_COLUMNS = 256  # So many columns tell which rows are empty even where there is sound.
+# A row keeps at least so many columns for each of its independent values, and so many in all. Its
+# median is then within 2% of that of all columns.
+_COLUMNS_PER_VALUE, _MIN_COLUMNS = 4, 1000
 
 
 class NoiseRows(NamedTuple):
@@ -84,7 +89,8 @@ class Magnitudes(NamedTuple):
                     "all finite; measure the noise on a stretch of valid signal"
                 )
         duration = bands[0].shape[-1] * rows.spacing
-        magnitudes = [c.abs() for c in bands]
+        bands = [*_thinned(bands, rows, duration)]
+        magnitudes = [*map(_magnitude, bands)]
         silence = _find_silence([m.flatten(0, 1) for m in magnitudes], rows)
         silence = silence.unflatten(0, bands[0].shape[:2])
         for m in magnitudes:
@@ -108,6 +114,25 @@ class Magnitudes(NamedTuple):
         """Return the values (n,) of one signal's rows, where `wanted` (rows,) is true."""
         rows = [row for band in self.bands for row in band[signal]]
         return [rows[i].cpu().numpy() for i in np.flatnonzero(wanted)]
+
+
+def _thinned(bands: Sequence[Tensor], rows: NoiseRows, duration: float) -> Iterator[Tensor]:
+    """Yield views of the bands' rows without the columns that only repeat their neighbours."""
+    # A real row also oscillates at its frequency, and must not be sampled in step with that.
+    rates = np.where(rows.real, np.maximum(rows.bandwidths, rows.frequencies), rows.bandwidths)
+    wanted = np.maximum(_COLUMNS_PER_VALUE * rates * duration, _MIN_COLUMNS)
+    for c in bands:
+        own, wanted = np.split(wanted, [c.shape[2]])
+        steps, start = 2 ** np.log2(c.shape[3] / own).clip(min=0).astype(int), 0
+        for step, run in groupby(steps.tolist()):
+            yield c[:, :, start : (start := start + len([*run])), step // 2 :: step]
+
+
+def _magnitude(c: Tensor) -> Tensor:
+    """Return `c.abs()`, for which NumPy takes a fraction of torch's time."""
+    if not (c.is_cpu and can_read(c) and type(c) is Tensor):
+        return c.abs()
+    return torch.from_numpy(np.abs(c.detach().resolve_conj().resolve_neg().contiguous().numpy()))
 
 
 def _find_silence(magnitudes: Sequence[Tensor], rows: NoiseRows) -> Tensor:
@@ -156,8 +181,11 @@ def _resample(values: Tensor, columns: int) -> Tensor:
 
 def _nanmedian(values: Tensor) -> Tensor:
     """Return the median (...) along the last axis of `values` (..., n), disregarding NaN."""
+    if values.is_cpu and can_read(values) and not values.sum().isnan():
+        middle = (values.shape[-1] - 1) // 2  # NumPy selects several times as fast as torch.
+        return torch.from_numpy(np.partition(values.numpy(), middle)[..., middle].copy())
     if values.is_cpu:
         return values.nanmedian(-1).values
     # On CUDA, `nanmedian` raises in deterministic mode. Sorting puts NaN last.
-    middle = ((~values.isnan()).sum(-1, keepdim=True) - 1).clamp(min=0) // 2
-    return values.sort(-1).values.gather(-1, middle)[..., 0]
+    middles = ((~values.isnan()).sum(-1, keepdim=True) - 1).clamp(min=0) // 2
+    return values.sort(-1).values.gather(-1, middles)[..., 0]

@@ -159,16 +159,16 @@ class NativePlan(Plan):
         source: Tensor | None = None,
     ) -> None:
         """Write `outputs` if `grads` is empty. Otherwise read them, and add to `grads`."""
-        readable_x = None if x is None else _readable(x)
+        readable_x = None if x is None else readable(x)
         self._build.module.run(
             self._handle,
             torch.get_num_threads(),
             outputs[0].shape[0],
             extension,
             readable_x,
-            None if source is None else readable_x if source is x else _readable(source),
+            None if source is None else readable_x if source is x else readable(source),
             grads.x,
-            tuple(map(_readable, outputs)),
+            tuple(map(readable, outputs)),
             grads.mask,
             outputs[0].is_complex(),
             tuple(map(_aligned, filters)),
@@ -186,7 +186,7 @@ class NativePlan(Plan):
         return 1, None
 
 
-def _readable(tensor: Tensor) -> Tensor:
+def readable(tensor: Tensor) -> Tensor:
     """Return `tensor`, or a copy of it, whose values lie in memory as the kernel expects."""
     return _aligned(tensor.resolve_conj().resolve_neg())
 

@@ -3,7 +3,7 @@
 //
 // setup.py compiles it once for each instruction set, with MODULE as its name. The headers build on
 // one another in this order: vectors, buffer, fft, sampler, real_fft, fir, windows, output_memory,
-// band_plan, workspace, block and plan.
+// band_plan, workspace, block, plan and elementwise.
 #include <pyconfig.h>
 #ifndef Py_GIL_DISABLED  // Free-threaded Python has no limited API.
 #define Py_LIMITED_API 0x030B0000
@@ -12,6 +12,7 @@
 
 #include <variant>
 
+#include "elementwise.hpp"
 #include "plan.hpp"
 
 namespace torchcwt {
@@ -133,22 +134,27 @@ Extension make_extension(PyObject* tuple) {
 
 std::atomic<OpenMpParallel> openmp{nullptr};
 
+// Calls `work(threads)` without the global interpreter lock.
+template <class Work>
+void run_on_threads(Index count, Work work) {
+  require(count >= 1, "number of threads");
+  {
+    WithoutGil released;
+    Threads threads(int(std::min<Index>(count, 1024)), openmp,
+                    [&] { return released.check_signals(); });
+    work(threads);
+  }
+  if (PyErr_Occurred()) throw PythonError();
+}
+
 template <class T>
 void run_plan(const Plan<T>& plan, const std::vector<PyObject*>& given) {
-  Index threads = integer(given[1]);
-  require(threads >= 1, "number of threads");
   Extension extension = make_extension(given[3]);
   Call<T> call{
       integer(given[2]),    extension,           array<T>(given[4]), array<T>(given[5]),
       array<T>(given[6]),   arrays<T>(given[7]), array<T>(given[8]), integer(given[9]) != 0,
       arrays<T>(given[10]), arrays<T>(given[11])};
-  {
-    WithoutGil released;
-    Threads team(int(std::min<Index>(threads, 1024)), openmp,
-                 [&] { return released.check_signals(); });
-    plan.run(call, team);
-  }
-  if (PyErr_Occurred()) throw PythonError();
+  run_on_threads(integer(given[1]), [&](Threads& threads) { plan.run(call, threads); });
 }
 
 // Implements run(plan, threads, ...), whose other arguments are the fields of `Call` in block.hpp.
@@ -160,6 +166,50 @@ PyObject* run(PyObject* args) {
   if (const auto* single = std::get_if<Plan<float>>(plan)) run_plan(*single, given);
   else run_plan(*std::get_if<Plan<double>>(plan), given);
   Py_RETURN_NONE;
+}
+
+double real(PyObject* object) {
+  const double value = PyFloat_AsDouble(object);
+  if (PyErr_Occurred()) throw PythonError();
+  return value;
+}
+
+// The elementwise steps take (threads, is_double, values, grad, output), and then their own
+// arguments. This passes those tensors to `run`, in their precision.
+template <class Run>
+PyObject* elementwise(const std::vector<PyObject*>& given, Run run) {
+  auto in_precision = [&](auto zero) {
+    using T = decltype(zero);
+    run(ElementwiseCall<T>{array<T>(given[2]), array<T>(given[3]), array<T>(given[4])}, zero);
+  };
+  if (integer(given[1])) in_precision(0.0);
+  else in_precision(0.0f);
+  Py_RETURN_NONE;
+}
+
+// Implements shrink(..., power, complex, reciprocals, grad_logs).
+PyObject* run_shrink(PyObject* args) {
+  const std::vector<PyObject*> given = items(args, 9);
+  return elementwise(given, [&](const auto& call, auto zero) {
+    using T = decltype(zero);
+    const Index power = integer(given[5]), complex = integer(given[6]);
+    const Array<T> reciprocals = array<T>(given[7]), grad_logs = array<T>(given[8]);
+    run_on_threads(integer(given[0]), [&](Threads& threads) {
+      shrink(call, power, complex, reciprocals, grad_logs, threads);
+    });
+  });
+}
+
+// Implements compress(..., roots, floor, eps).
+PyObject* run_compress(PyObject* args) {
+  const std::vector<PyObject*> given = items(args, 8);
+  return elementwise(given, [&](const auto& call, auto zero) {
+    using T = decltype(zero);
+    const bool roots = integer(given[5]);
+    const T floor = T(real(given[6])), eps = T(real(given[7]));
+    run_on_threads(integer(given[0]),
+                   [&](Threads& threads) { compress(call, roots, floor, eps, threads); });
+  });
 }
 
 // Implements use_openmp(address), where the address is that of GOMP_parallel, or 0 for none.
@@ -195,6 +245,8 @@ PyObject* guarded(PyObject*, PyObject* args) {
 
 PyMethodDef methods[] = {{"plan", guarded<make_plan>, METH_VARARGS, nullptr},
                          {"run", guarded<run>, METH_VARARGS, nullptr},
+                         {"shrink", guarded<run_shrink>, METH_VARARGS, nullptr},
+                         {"compress", guarded<run_compress>, METH_VARARGS, nullptr},
                          {"use_openmp", guarded<use_openmp>, METH_VARARGS, nullptr},
                          {"widest", guarded<widest>, METH_VARARGS, nullptr},
                          {}};
