@@ -63,7 +63,7 @@ sanitize: $(VENV)/with-examples,test
 	$(MAKE) -j3 -B $(addprefix $(COPY)/,$(wildcard $(dir $(KERNEL))*.so))
 	cd $(COPY) && LD_PRELOAD="$$(g++ -print-file-name=libasan.so) $$(g++ -print-file-name=libstdc++.so)" \
 		ASAN_OPTIONS=detect_leaks=0 TORCHCWT_BACKEND=native $(abspath $(VENV))/bin/python -m \
-		pytest -q -n 2 tests/engine/test_native.py -k "not fork and not environment"
+		pytest -q -n 2 tests/engine/test_native.py tests/engine/test_elementwise.py -k "not fork and not environment"
 
 $(COPY)/$(dir $(KERNEL))%.abi3.so:
 	g++ $(COMPILE) -O1 -fsanitize=address,undefined -fno-sanitize-recover=all -shared -fPIC -pthread \

@@ -18,7 +18,7 @@ from torch.utils._pytree import tree_leaves
 from torchcwt import CWT, ICWT, Scalogram
 
 from .comparing import table
-from .steps import STEPS, STFT_PAIR, Step
+from .steps import COUNTED_STEPS, STEPS, STFT_PAIR, Step
 from .workloads import AUDIO
 
 _BOTH: Final = "scales", "shape"
@@ -126,7 +126,7 @@ def traffic(step: Step) -> tuple[int, float]:
 def lines() -> Iterator[tuple[str, bool]]:
     """Yield the lines of two tables, each with whether its counts are within their limits."""
     yield table(["step", "batch x samples", "launches", "read and written, MB"], []), True
-    for name, step in STEPS.items():
+    for name, step in (STEPS | COUNTED_STEPS).items():
         if name != STFT_PAIR:  # `torch.istft` reads a value, which `meta` does not have.
             targets = step.launches, step.megabytes
             yield _row(name, step.shapes[0], zip(traffic(step), targets, strict=True))

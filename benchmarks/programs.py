@@ -83,6 +83,8 @@ def _noise_levels(x: Tensor, timer: Timer) -> Iterator[Line]:
     shrinkage, c = Shrinkage(cwt), cwt(x)
     for method in shrinkage.calibrate, shrinkage.estimate_noise:
         yield _compare(timer, f"`{method.__name__}`", partial(method, c), "`CWT`", partial(cwt, x))
+    per_row = partial(shrinkage.estimate_noise, c, per_row=True)
+    yield _compare(timer, "the same with `per_row=True`", per_row, "`CWT`", partial(cwt, x))
 
 
 def _magnitudes(x: Tensor, timer: Timer) -> Iterator[Line]:

@@ -6,7 +6,7 @@ from typing import Literal, NamedTuple
 import torch
 from torch import Tensor
 
-from torchcwt import CWT, MultirateCWT, Scalogram, ScalogramLoss
+from torchcwt import CWT, ICWT, MultirateCWT, Scalogram, ScalogramLoss, Shrinkage
 
 from . import masking, peers
 from .comparing import DENSE, pair
@@ -45,6 +45,11 @@ def _loss(device: torch.device) -> _Model:
     return lambda x: loss(x, target)
 
 
+def _denoiser(device: torch.device) -> _Model:
+    cwt = CWT(**AUDIO.options)
+    return torch.nn.Sequential(cwt, Shrinkage(cwt, noise=1e-3), ICWT(cwt)).to(device)
+
+
 def _scalogram(learned: bool) -> Scalogram:
     learn: tuple[Literal["scales", "shape"], ...] = ("scales", "shape") if learned else ()
     return Scalogram(hop_length=masking.HOP, log=True, learn=learn, **AUDIO.options)
@@ -70,4 +75,9 @@ STEPS = {
     "`ApplyMask`": Step(
         lambda _: masking.layer(), [_SMALL, (8, AUDIO.rows + 2, _FRAMES)], STFT_PAIR
     ),
+}
+# These are counted for a GPU, but are not timed on one.
+COUNTED_STEPS = {
+    "`CWT` at an awkward length": Step(lambda _: CWT(**AUDIO.options), [(8, 16_001)]),
+    "`CWT`, `Shrinkage` and `ICWT`": Step(_denoiser, [_SMALL]),
 }

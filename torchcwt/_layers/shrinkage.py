@@ -179,7 +179,7 @@ class Shrinkage(Trainable, Layer):
         """
         bands, per_row = self._check_bands(coefficients), _checks.flag("per_row", per_row)
         rows = NoiseRows.parse(self._description, bands[0].is_complex())
-        magnitudes = Magnitudes.of(self._by_signal(bands), rows)
+        magnitudes = Magnitudes.of(self._by_signal(bands), rows, per_row)
         if len(magnitudes.bands[0]) > 1:
             noise_levels.warn_if_levels_differ(magnitudes, rows, per_row)
         levels = noise_levels.NoiseLevels.of(magnitudes.joined(), rows)

@@ -113,10 +113,10 @@ def _block_gradients(
     again = plan.masked_backward(frames.conj(), period, periodic, filters, grad_sum, wanted)
     grad_weight = (found.mask * deviation).real.sum((0, 2))[:, None]
     assert again.x is not None
-    with torch.enable_grad():
-        reciprocal = call.reciprocal_frame.detach().requires_grad_()
-        y = filter_spectrum(again.x, reciprocal)
-    (grad_reciprocal,) = torch.autograd.grad(y, reciprocal, grad)
+    # By Parseval's theorem. Each bin also stands for its negative, except DC and Nyquist.
+    grad_reciprocal = (torch.fft.rfft(grad) * torch.fft.rfft(again.x).conj()).real.sum(0)
+    grad_reciprocal[1 : (periodic.period + 1) // 2] *= 2
+    grad_reciprocal /= periodic.period
     learned = [grad_weight, grad_reciprocal, *map(torch.add, found.filters, again.filters)]
     return MaskGradients(found.x, found.mask.conj(), learned)
 

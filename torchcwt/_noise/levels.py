@@ -108,7 +108,7 @@ def _estimate(bands: list[Tensor], description: str, per_row: bool) -> Tensor:
         return result
     with ordinary_dispatch():
         rows = NoiseRows.parse(description, bands[0].is_complex())
-        levels = NoiseLevels.of(Magnitudes.of(bands, rows), rows)
+        levels = NoiseLevels.of(Magnitudes.of(bands, rows, per_row), rows)
     found = torch.from_numpy(levels.by_row if per_row else levels.overall)
     return result.copy_(found.to(result.dtype))
 

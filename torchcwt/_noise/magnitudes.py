@@ -23,9 +23,10 @@ from .._modes import can_read
 # Digital silence is where any of the rows with the widest bands is this far below its own peak.
 _SILENCE_ROWS, _SILENCE_LEVEL = 8, 1e-5
 _PROBE_COLUMNS = 256  # So many columns tell which rows are empty even where there is sound.
-# A row keeps at least so many columns for each of its independent values, and so many in all. Its
-# median is then within 2% of that of all columns.
-_COLUMNS_PER_VALUE, _MIN_COLUMNS = 4, 1000
+# A row keeps at least so many columns for each of its independent values, and so many in all. On
+# real recordings, the overall level is then within 2% of that from all columns. The level of one row
+# is not a median over many, and needs more columns by the last factor.
+_COLUMNS_PER_VALUE, _MIN_COLUMNS, _PER_ROW_FACTOR = 4, 1000, 8
 
 
 class NoiseRows(NamedTuple):
@@ -81,7 +82,8 @@ class Magnitudes(NamedTuple):
     duration: float
 
     @classmethod
-    def of(cls, bands: Sequence[Tensor], rows: NoiseRows) -> "Magnitudes":
+    def of(cls, bands: Sequence[Tensor], rows: NoiseRows, per_row: bool) -> "Magnitudes":
+        """Measure `bands`, at enough columns for the overall level, or for a level `per_row`."""
         for c in bands:
             if c.numel() == 0 or _checks.describe_not_finite("coefficients", c):
                 raise ValueError(
@@ -89,7 +91,7 @@ class Magnitudes(NamedTuple):
                     "all finite; measure the noise on a stretch of valid signal"
                 )
         duration = bands[0].shape[-1] * rows.spacing
-        bands = [*_thinned(bands, rows, duration)]
+        bands = [*_thinned(bands, rows, duration, _PER_ROW_FACTOR if per_row else 1)]
         magnitudes = [*map(_magnitude, bands)]
         silence = _find_silence([m.flatten(0, 1) for m in magnitudes], rows)
         silence = silence.unflatten(0, bands[0].shape[:2])
@@ -116,11 +118,13 @@ class Magnitudes(NamedTuple):
         return [rows[i].cpu().numpy() for i in np.flatnonzero(wanted)]
 
 
-def _thinned(bands: Sequence[Tensor], rows: NoiseRows, duration: float) -> Iterator[Tensor]:
+def _thinned(
+    bands: Sequence[Tensor], rows: NoiseRows, duration: float, factor: int
+) -> Iterator[Tensor]:
     """Yield views of the bands' rows without the columns that only repeat their neighbours."""
     # A real row also oscillates at its frequency, and must not be sampled in step with that.
-    rates = np.where(rows.real, np.maximum(rows.bandwidths, rows.frequencies), rows.bandwidths)
-    wanted = np.maximum(_COLUMNS_PER_VALUE * rates * duration, _MIN_COLUMNS)
+    rates = np.where(rows.real, rows.bandwidths + 2 * rows.frequencies, rows.bandwidths)
+    wanted = factor * np.maximum(_COLUMNS_PER_VALUE * rates * duration, _MIN_COLUMNS)
     for c in bands:
         own, wanted = np.split(wanted, [c.shape[2]])
         steps, start = 2 ** np.log2(c.shape[3] / own).clip(min=0).astype(int), 0
