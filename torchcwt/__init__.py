@@ -1,6 +1,6 @@
 """The continuous wavelet transform and its exact inverse as PyTorch layers."""
 
-from . import _legacy_pickles, functional, significance
+from . import _legacy_pickles, export, functional, significance
 from ._analysis.coherence import Coherence
 from ._analysis.synchrosqueezing import Synchrosqueezing
 from ._engine.backends import backend
@@ -11,6 +11,7 @@ from ._layers.loss import ScalogramLoss
 from ._layers.multirate import MultirateCWT
 from ._layers.scalogram import Scalogram
 from ._layers.shrinkage import Shrinkage
+from ._operator.mask_streams import MaskStream
 from ._operator.streams import Stream
 from ._warnings import CWTWarning
 from ._wavelets import DOG, VR, Bump, Morlet, Morse, Paul, PyWavelet, Ricker, Wavelet
@@ -26,6 +27,7 @@ __all__ = [
     "Bump",
     "CWTWarning",
     "Coherence",
+    "MaskStream",
     "Morlet",
     "Morse",
     "MultirateCWT",
@@ -39,6 +41,7 @@ __all__ = [
     "Synchrosqueezing",
     "Wavelet",
     "backend",
+    "export",
     "functional",
     "significance",
 ]

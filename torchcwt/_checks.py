@@ -3,6 +3,7 @@
 import math
 import numbers
 from collections.abc import Collection, Sequence
+from itertools import zip_longest
 from typing import Any, TypeVar
 
 import numpy as np
@@ -113,6 +114,25 @@ def multirate_bands(given: Any, rows: Sequence[int], name: str = "coefficients")
                 f"({checked[0].dtype} {tuple(checked[0].shape)}); give all one dtype and batch"
             )
     return checked
+
+
+def mask_broadcast(x: Sequence[int], mask: Sequence[int], own: Sequence[int]) -> list[int]:
+    """Check the shapes of signals and of their mask, and return their common leading axes.
+
+    `own` is the shape of one signal's transform.
+    """
+    expected = (*x[:-1], *own)
+    pairs = list(zip(reversed(mask), reversed(expected), strict=False))
+    # The signals' own axes may be expanded, but their rows and frames may not.
+    fits = [m == e or m == 1 or (e == 1 and i >= len(own)) for i, (m, e) in enumerate(pairs)]
+    if len(mask) < 2 or not all(fits):
+        raise ValueError(
+            f"mask has shape {tuple(mask)}, but the transform of x {tuple(x)} has {expected}; pass "
+            "that shape, or one with at least two axes that broadcasts to it"
+        )
+    # `torch.broadcast_shapes` would import SymPy, which takes longer than most calls.
+    sizes = zip_longest(reversed(x[:-1]), reversed(mask[: -len(own)]), fillvalue=1)
+    return [b if a == 1 else a for a, b in sizes][::-1]
 
 
 def real_dtype(x: Tensor) -> torch.dtype:

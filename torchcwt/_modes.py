@@ -15,15 +15,44 @@ from torch.autograd import forward_ad
 _P = ParamSpec("_P")
 _T = TypeVar("_T")
 _EXPORTING = ContextVar("exporting", default=False)
+_EAGER = ContextVar("eager", default=False)
 
 
 def is_tracing() -> bool:
     """Return whether a tracer is recording the operations, which it will differentiate itself."""
-    return torch.compiler.is_compiling() or torch.jit.is_tracing() or _EXPORTING.get()
+    return _is_compiling() or torch.jit.is_tracing() or _EXPORTING.get()
 
 
 def in_onnx_export() -> bool:
-    return torch.compiler.is_compiling() and torch.onnx.is_in_onnx_export()
+    return _is_compiling() and torch.onnx.is_in_onnx_export()
+
+
+def freezes_for_onnx() -> bool:
+    """Return whether the filters become constants of an ONNX model.
+
+    That takes ordinary Python, which the exporter runs at its first attempt and Dynamo does not.
+    """
+    return not torch.compiler.is_dynamo_compiling() and not _EXPORTING.get() and in_onnx_export()
+
+
+def outside_tracing(build: Callable[[], _T]) -> _T:
+    """Like `outside_torch_modes`, but transforms also run there as they do eagerly."""
+
+    def eagerly() -> _T:
+        token = _EAGER.set(True)
+        try:
+            return build()
+        finally:
+            _EAGER.reset(token)
+
+    return outside_torch_modes(eagerly)
+
+
+def _is_compiling() -> bool:
+    """Torch's flag is set for all threads while it exports."""
+    return torch.compiler.is_compiling() and (
+        torch.compiler.is_dynamo_compiling() or not _EAGER.get()
+    )
 
 
 @contextmanager
@@ -34,6 +63,21 @@ def exporting() -> Iterator[None]:
         yield
     finally:
         _EXPORTING.reset(token)
+
+
+def is_exporting() -> bool:
+    """Return whether `torch.export` records the operations. `torch.compile` sees only operators."""
+    return _is_compiling() or _EXPORTING.get()
+
+
+def fixed_length(length: int | torch.SymInt) -> int:
+    """Return a length that a plan is made for. ONNX would drop a dynamic one in silence."""
+    if isinstance(length, torch.SymInt) and torch.onnx.is_in_onnx_export():
+        raise ValueError(
+            "the time axis is dynamic, but in ONNX this layer takes FFTs of one length; make only "
+            "the batch dynamic, or use Scalogram and ApplyMask, which take any length"
+        )
+    return int(length)
 
 
 def assert_traced_length(x: Tensor, size: int) -> Tensor:

@@ -246,7 +246,6 @@ def test_errors():
         (lambda: ApplyMask(CWT(oversample=2)), "oversample=2 .* use oversample=1"),
         (lambda: ApplyMask(Scalogram(n_frames=9)), "n_frames=9 .* use hop_length"),
         (lambda: ApplyMask(CWT("bump", n_scales=4)), "leave a hole"),
-        (apply_mask.stream, "cannot stream"),
         (lambda: ICWT(CWT(hop_length=2)), "hop_length=2 .* ApplyMask"),
         (lambda: ICWT(layer), "ApplyMask"),
     ]:
@@ -254,13 +253,6 @@ def test_errors():
             call()
     with pytest.warns(CWTWarning, match=r"mask\[0, 0, 0\] is inf"):
         apply_mask(x, mask / 0)
-
-
-@pytest.mark.slow
-@pytest.mark.skipif(torch.__version__ < "2.13", reason="needs a newer exporter")
-def test_onnx_is_refused(tmp_path):
-    with pytest.raises(torch.onnx.OnnxExporterError, match="ApplyMask cannot be exported to ONNX"):
-        torch.onnx.export(Masker().eval(), (torch.randn(2, 64),), tmp_path / "m", verbose=False)
 
 
 @pytest.mark.parametrize(

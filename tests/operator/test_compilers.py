@@ -1,4 +1,4 @@
-"""torch.func, torch.compile, torch.export and ONNX."""
+"""torch.func, torch.compile, and torch.export."""
 
 import gc
 
@@ -12,7 +12,7 @@ from torch.library import opcheck
 from torchcwt import CWT, ICWT, MultirateCWT, Scalogram, Shrinkage
 from torchcwt._layers.forward_layer import operator_of
 
-from ..helpers import BAND, BOTH, BOUNDARIES, SMALL, error, plain, randn, shake, short_signals
+from ..helpers import BAND, BOTH, BOUNDARIES, SMALL, error, randn, shake, short_signals
 
 OLD_TORCH = torch.__version__ < "2.13"
 
@@ -210,32 +210,6 @@ def test_export(name, strict):
         model, (torch.randn(2, 301),), dynamic_shapes=dynamic, strict=strict
     )
     agree(program.module(), model, torch.randn(2 if OLD_TORCH else 3, 301))
-
-
-@pytest.mark.parametrize(
-    "options",
-    [
-        {"hop_length": 160, "signal_length": 4000, "log": True},
-        {"hop_length": 32, "signal_length": 509, "boundary": "periodic", "power": 1},
-        {"hop_length": 8, "signal_length": 300, "wavelet": "ricker", "boundary": "zero"},
-        {"hop_length": 16, "signal_length": 300, "causal": True},
-        {"hop_length": 16, "signal_length": 300, "learn": BOTH},
-        {"hop_length": 16, "signal_length": 300, "learn": BOTH, "wavelet": "vr"},
-    ],
-    ids=str,
-)
-@pytest.mark.slow
-@pytest.mark.skipif(OLD_TORCH, reason="needs a newer exporter")
-def test_onnx(tmp_path, options):
-    import onnxruntime
-
-    layer, path = shake(Scalogram(n_scales=12, **BAND, **options)).eval(), tmp_path / "model.onnx"
-    x, batch = torch.randn(3, layer.signal_length), {0: torch.export.Dim.DYNAMIC}
-    torch.onnx.export(layer, (x[:2],), path, dynamic_shapes=[batch], verbose=False)
-    (y,) = onnxruntime.InferenceSession(path).run(None, {"x": x.numpy()})
-    # Traced, learned rows are pooled at the full rate, which the eager layer only comes close to.
-    assert error(y, (plain(layer) if layer.learn else layer)(x)) < 1e-5
-    assert error(y, layer(x)) < 1e-4
 
 
 @pytest.mark.parametrize("per_row", [False, True])

@@ -16,14 +16,21 @@ from .learning import FIXED_ROWS
 from .support import continuous_support
 
 
-def frequency_responses(bank: FilterBank, rows: RowParameters, which: range, size: int) -> Tensor:
-    """Return the filters (len(which), size) on every bin of an FFT, cut sharply at Nyquist."""
+def frequency_responses(
+    bank: FilterBank, rows: RowParameters, which: range, size: int, *, allow_taper: bool = False
+) -> Tensor:
+    """Return the filters (len(which), size) on every bin of an FFT.
+
+    They are cut sharply at Nyquist, unless `allow_taper` leaves that to the boundary.
+    """
     blocks, device = [], rows.centre.device
     for _, run in groupby(which, bank.design.kind):
         members = list(run)
         span, real = range(members[0], members[-1] + 1), bank.design.is_real(members[0])
-        n_bins = size if bank.causal and not real else size // 2 + 1
-        bins = bank.bins(span, size, 0, n_bins, on_samples=True, device=device, allow_taper=False)
+        n_bins = size if (bank.causal or allow_taper) and not real else size // 2 + 1
+        bins = bank.bins(
+            span, size, 0, n_bins, on_samples=True, device=device, allow_taper=allow_taper
+        )
         values = wrap(bank.response(rows, bins).to(torch.complex128), 0, size)
         blocks.append((values + reverse(values).conj()) / 2 if real else values)
     return torch.cat(blocks)

@@ -32,7 +32,12 @@ class _Compression(NamedTuple):
             floor = _FLOORS[power.dtype]
             root = power.clamp(min=floor) ** self.exponent
             power = F.threshold(root, 1.0001 * floor**self.exponent, 0)
-        return power if self.eps is None else (power + self.eps).log()
+        if self.eps is None:
+            return power
+        if is_tracing():  # The optimiser of ONNX would drop a small constant that is simply added.
+            is_small = power < self.eps
+            return (power.where(is_small, self.eps) + power.where(~is_small, self.eps)).log()
+        return (power + self.eps).log()
 
     def fused(self, power: Tensor, grad: Tensor | None = None, *, in_place: bool = False) -> Tensor:
         """Return the result for a contiguous `power`, or its gradient given that of the result."""

@@ -1,6 +1,7 @@
 """The forward transform of a batch of real signals."""
 
 from collections.abc import Sequence
+from functools import partial
 from typing import NamedTuple
 
 import torch
@@ -10,7 +11,7 @@ from .._bank.bank import ReadParameters
 from .._engine import autograd, pooling
 from .._engine.abstract_plan import Plan
 from .._engine.extension import Extension
-from .._modes import assert_traced_length
+from .._modes import assert_traced_length, fixed_length, freezes_for_onnx, outside_torch_modes
 from .plan_cache import PlanCache, PlanKey
 
 
@@ -40,9 +41,11 @@ class ForwardTransform:
 
     def __call__(self, x: Tensor, state: Sequence[Tensor], complex_pairs: bool) -> Sequence[Tensor]:
         """Return the outputs, each (batch, rows, columns)."""
-        length = int(x.shape[-1])
+        length = fixed_length(x.shape[-1])
         x = assert_traced_length(x, length)
-        return self.run(self.prepare(x, length, self._bank.read(state)), x, complex_pairs)
+        prepare = partial(self.prepare, x, length, self._bank.read(state))
+        call = outside_torch_modes(prepare) if freezes_for_onnx() else prepare()
+        return self.run(call, x, complex_pairs)
 
     def pool_padded(
         self, x: Tensor, lengths: Sequence[int], state: Sequence[Tensor], complex_pairs: bool

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Hashable, Sequence
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -12,7 +13,15 @@ from .._bank.packed_bins import BinRange
 from .._cache import Cache
 from .._engine.plan_spec import ExecutionTarget
 from .._forward.plan_cache import PlanCache, PlanKey
-from .._modes import assert_traced_length, default_device, in_func_transform
+from .._modes import (
+    assert_traced_length,
+    default_device,
+    freezes_for_onnx,
+    in_func_transform,
+    outside_torch_modes,
+)
+from .._modes import fixed_length, is_exporting
+from .._time.boundaries import name_of
 from .dual_frame import DualFrame, FrameFunction, condition_number, with_enough_precision
 from .edge_correction import EdgeCorrection
 from .synthesis import DualFrameSynthesis, IterativeSynthesis, Synthesis
@@ -57,8 +66,14 @@ class InverseTransform:
         `extra` is `TimeAxis.extra_samples`. Without `exact`, the result is the quadrature over
         scales, which is not divided by the frame function.
         """
-        outputs = [assert_traced_length(c, int(c.shape[-1])) for c in outputs]
-        synthesis = self.synthesis(outputs[0], int(length), state, exact)
+        if exact and self.needs_solve and is_exporting():
+            raise ValueError(
+                f"with boundary={name_of(self._axis.boundary)!r} this inverse is an iterative solve, "
+                "which cannot be exported; use boundary='full' or 'periodic', or ApplyMask"
+            )
+        outputs = [assert_traced_length(c, fixed_length(c.shape[-1])) for c in outputs]
+        prepare = partial(self.synthesis, outputs[0], int(length), state, exact)
+        synthesis = outside_torch_modes(prepare) if freezes_for_onnx() else prepare()
         _check_columns(outputs, synthesis.plan.output_shapes, int(length))
         x, dtype = synthesis(outputs), _checks.real_dtype(outputs[0])
         refine = self._ill_conditioned and self._has_all_rows and dtype == torch.float64

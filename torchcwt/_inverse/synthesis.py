@@ -14,6 +14,8 @@ from torch import Tensor
 
 from .._engine.abstract_plan import Plan, filter_spectrum
 from .._engine.autograd import analyse, synthesise
+from .._engine.torch_backend import onnx
+from .._modes import in_onnx_export
 from .._time.axis import TimeAxis
 from .normal_equations import NormalMatrix, solve
 
@@ -42,6 +44,8 @@ class Synthesis:
 
     def weigh_columns(self, output: Tensor) -> Tensor:
         """Cast `output` (batch, rows, columns), and weight its columns for the synthesis."""
+        if output.is_complex() and in_onnx_export():  # It can cast and scale only real tensors.
+            return onnx.as_complex(self.weigh_columns(onnx.as_pair(output)))
         return self._boundary.weigh_columns(self.cast(output))
 
     def finish(self, y: Tensor) -> Tensor:
@@ -86,7 +90,8 @@ class DualFrameSynthesis(Synthesis):
         # Some versions of MKL refuse an expanded tensor. `contiguous` prevents one in the forward
         # pass, and `narrow`, whose gradient is a copy, prevents one in the backward pass.
         extended = self._boundary.extend_synthesis(y, self._one_pass).contiguous()
-        return filter_spectrum(extended, reciprocal_frame).narrow(-1, 0, self._one_pass.length)
+        divide = onnx.filter_spectrum if in_onnx_export() else filter_spectrum
+        return divide(extended, reciprocal_frame).narrow(-1, 0, self._one_pass.length)
 
 
 class IterativeSynthesis(DualFrameSynthesis):

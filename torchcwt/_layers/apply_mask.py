@@ -1,18 +1,26 @@
 """Masking a signal in the wavelet domain, with a mask at a frame rate."""
 
 from collections.abc import Sequence
-from itertools import zip_longest
-from typing import Any, NoReturn
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from .. import _checks
-from .._modes import can_read, without_compile
+from .._modes import can_read, freezes_for_onnx, without_compile
+from .._operator.mask_streams import MaskSource, MaskStream
 from .._warnings import warn
 from . import input_warnings
 from .cwt import CWT
-from .forward_layer import check_condition, check_signals, operator_of, output_precision
+from .forward_layer import (
+    check_condition,
+    check_signals,
+    operator_of,
+    output_precision,
+    stored_parameters,
+    stream_checks,
+)
+from .frozen import FrozenMask
 from .layer import Layer
 from .lengths import Lengths
 from .scalogram import Scalogram, fixed_frames
@@ -76,6 +84,10 @@ class ApplyMask(Layer):
             lengths: For a padded batch, each signal's number of samples. A signal gets what it
                 would get alone with its own frames of the mask, and then zeros.
         """
+        if (frozen := self._frozen_form()) is not None:
+            return frozen(x, mask, lengths)
+        if freezes_for_onnx():
+            return self._freeze_on(x.device)(x, mask, lengths)
         if lengths is not None:
             return without_compile(self._forward_padded)(x, mask, lengths)
         signals = check_signals(self.transform, x)
@@ -84,12 +96,40 @@ class ApplyMask(Layer):
         operator, state = operator_of(self.transform)
         return output_precision(operator.apply_mask(signals, mask, state), x)
 
-    def stream(self) -> NoReturn:
-        """Raise an error, because this layer cannot stream."""
-        raise ValueError(
-            "ApplyMask needs the whole signal and cannot stream; stream a CWT with hop_length=1, "
-            "multiply its columns by the mask, and push them into the stream of its ICWT"
-        )
+    def stream(self, lookahead: int | None = None) -> MaskStream:
+        """Start a signal whose samples and whose mask arrive in chunks.
+
+        Args:
+            lookahead: Return the hop before a frame as soon as that frame, and so many samples
+                beyond its time, are in. It is then what the layer gives for the signal and the mask
+                up to there. By default the stream waits as long as the filters need, and gives the
+                result for the whole signal.
+        """
+        return MaskStream(self, lookahead)
+
+    def _stream_source(self) -> MaskSource:
+        return MaskSource(operator_of(self.transform)[0], stream_checks(self.transform))
+
+    def _stream_state(self) -> Sequence[Tensor]:
+        operator, state = operator_of(self.transform)
+        return state if operator.bank.learn else ()
+
+    def _check_mask_chunk(self, mask: Any, x: Tensor, is_first: bool) -> Tensor:
+        """Check frames (..., rows, k) of a stream that carries the samples `x` (..., n)."""
+        mask = self._check_mask(mask, x)
+        if mask.ndim < 2:
+            raise ValueError(f"mask has shape {tuple(mask.shape)}; pass (..., rows, frames)")
+        if self.transform.check_finite:
+            _checks.finite("mask", mask)
+        if is_first and mask.numel() and can_read(mask):
+            own_axes = 2 + self.transform.negative_scales
+            _warn_if_batches_misalign(x.shape[:-1], mask.shape[:-own_axes])
+            input_warnings.warn_if_not_finite("mask", mask)
+        return mask
+
+    def _freeze(self, length: int | None = None) -> FrozenMask:
+        operator, parameters = operator_of(self.transform)[0], stored_parameters(self.transform)
+        return FrozenMask(operator, parameters)
 
     def _forward_padded(self, x: Tensor, mask: Tensor, given_lengths: Any) -> Tensor:
         """Implement `forward` for a padded batch, with one call for each length."""
@@ -130,21 +170,9 @@ class ApplyMask(Layer):
         operator = operator_of(self.transform)[0]
         sides = (2,) if operator.negative_scales else ()
         own = (*sides, len(operator.rows), operator.axis.n_columns(x.shape[-1]))
-        expected = (*x.shape[:-1], *own)
-        pairs = list(zip(reversed(mask.shape), reversed(expected), strict=False))
-        # The signals' own axes may be expanded, but their rows and frames may not.
-        fits = [m == e or m == 1 or (e == 1 and i >= len(own)) for i, (m, e) in enumerate(pairs)]
-        if mask.ndim < 2 or not all(fits):
-            raise ValueError(
-                f"mask has shape {tuple(mask.shape)}, but the transform of x {tuple(x.shape)} has "
-                f"{expected}; pass that shape, or one with at least two axes that broadcasts to it"
-            )
-        of_x, of_mask = x.shape[:-1], mask.shape[: -len(own)]
+        leading = _checks.mask_broadcast(x.shape, mask.shape, own)
         if not torch.compiler.is_compiling():
-            _warn_if_batches_misalign(of_x, of_mask)
-        # `torch.broadcast_shapes` would import SymPy, which takes longer than most calls.
-        sizes = zip_longest(reversed(of_x), reversed(of_mask), fillvalue=1)
-        leading = [b if a == 1 else a for a, b in sizes][::-1]
+            _warn_if_batches_misalign(x.shape[:-1], mask.shape[: -len(own)])
         return x.expand(*leading, -1), mask.expand(*leading, *own)
 
     def _check_values(self, x: Tensor, mask: Tensor) -> None:

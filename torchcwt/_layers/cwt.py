@@ -10,11 +10,11 @@ from .. import _checks
 from .._bank.bank import FilterBank
 from .._modes import without_compile
 from .._operator.streams import Stream
-from .._operator.windowing import ForwardWindowing, Windowing
+from .._operator.windowing import ForwardWindowing, Windowing, check_padded
 from .._time.boundaries import Boundary
 from .._time.sampling import Sampling
 from .._wavelets import Wavelet
-from .forward_layer import output_precision
+from .forward_layer import output_precision, stream_checks
 from .options import (
     MAX_HOP,
     BoundaryName,
@@ -26,7 +26,6 @@ from .options import (
     explain_wrong_keywords,
 )
 from .single_rate import SingleRateLayer
-from .stream_checks import SignalChecks
 
 
 class Parts(NamedTuple):
@@ -156,9 +155,9 @@ class CWT(SingleRateLayer):
         """Start a signal that arrives in chunks. The boundary must be "zero", "edge" or "full"."""
         return Stream(self)
 
-    def _windowing(self) -> Windowing:
-        checks = SignalChecks(self._check_chunk, self._warn_if_too_short)
-        return ForwardWindowing(self._operator, self._bank.values, checks)
+    def _windowing(self, lookahead: int | None) -> Windowing:
+        check_padded(self._operator.axis.boundary)
+        return ForwardWindowing(self._operator, self._bank.values, stream_checks(self))
 
     def _forward_padded(self, given: Tensor, given_lengths: Any) -> Tensor:
         """Implement `forward` for a padded batch, with one call for each length."""

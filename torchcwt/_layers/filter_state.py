@@ -8,6 +8,7 @@ from torch import Tensor
 
 from .. import _checks
 from .._bank.bank import CPU, FilterBank
+from .._modes import freezes_for_onnx
 from .._operator.operator import WaveletOperator
 from .layer import Layer
 from .parameters import BankParameters
@@ -78,6 +79,8 @@ class FilterState(Layer):
 
         A layer that is on `meta` has not filled its buffers, whatever has been put there since.
         """
+        if freezes_for_onnx():
+            return self._bank.stored_values()
         if self._operator.bank.learn:
             return self._bank.values()
         if not self._buffer_names or self._buffer_prototype.is_meta:

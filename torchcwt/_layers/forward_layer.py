@@ -23,6 +23,7 @@ from .checkpoint_options import CheckpointOptions
 from .options import COMMON_OPTIONS, BoundaryName, Learn, Norm
 from .parameters import BankParameters
 from .row_descriptions import RowDescriptions
+from .stream_checks import SignalChecks
 
 _MAX_LENGTH = 2**32
 # These options may be assigned later, and the operator is then built again.
@@ -233,6 +234,16 @@ def output_precision(output: Tensor, x: Tensor) -> Tensor:
 def operator_of(layer: ForwardLayer) -> tuple[WaveletOperator, Sequence[Tensor]]:
     """Return a layer's operator and its state. The rest of the package gets them only here."""
     return layer._operator, layer._state()  # noqa: SLF001
+
+
+def stream_checks(layer: ForwardLayer) -> SignalChecks:
+    """Return the checks for the samples of one new stream through a layer."""
+    return SignalChecks(layer._check_chunk, layer._warn_if_too_short)  # noqa: SLF001
+
+
+def stored_parameters(layer: ForwardLayer) -> Sequence[Tensor]:
+    """Return `BankParameters.stored_values` of a layer."""
+    return layer._bank.stored_values()  # noqa: SLF001
 
 
 def check_signals(layer: ForwardLayer, x: Tensor) -> Tensor:

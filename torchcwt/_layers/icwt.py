@@ -116,7 +116,7 @@ class ICWT(Layer):
             check_condition(self.transform)
         super().__setattr__(name, value)
 
-    def _windowing(self) -> Windowing:
+    def _windowing(self, lookahead: int | None) -> Windowing:
         transform, exact = self.transform, self.method == "exact"
         operator = operator_of(transform)[0]
         return InverseWindowing(

@@ -2,12 +2,17 @@
 
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
+from itertools import chain
 from typing import Any, ClassVar
 
+import torch
 from torch import nn
 
+from .._modes import outside_tracing
 from .input_warnings import FirstCallFlag
 from .serialization import PICKLE_VERSION, PICKLE_VERSION_KEY, upgrade_pickle
+
+_FROZEN = "_convolutions"
 
 
 class Layer(nn.Module):
@@ -48,6 +53,20 @@ class Layer(nn.Module):
         """Take over a pickled state of the current version, and rebuild what it leaves out."""
         super().__setstate__(state)
 
+    def _freeze(self, length: int | None = None) -> nn.Module:
+        """Return the layer as convolutions on the CPU, if it has such a form.
+
+        `length` is that of the signals, if it is known.
+        """
+        raise NotImplementedError
+
+    def _freeze_on(self, device: torch.device, length: int | None = None) -> nn.Module:
+        return outside_tracing(lambda: self._freeze(length).to(device))
+
+    def _frozen_form(self) -> nn.Module | None:
+        """Return what `freeze` has given this layer to compute with, if anything."""
+        return self._modules.get(_FROZEN)
+
     def _refuses_assignment(self, name: str, value: Any) -> bool:
         """Return False in a user's subclass, which may keep its own record of an option."""
         return type(self).__module__ == __package__.partition(".")[0]
@@ -55,6 +74,14 @@ class Layer(nn.Module):
     def _expose(self, options: Mapping[str, Any]) -> None:
         """Make options readable as attributes, apart from names that a subclass already uses."""
         vars(self).update({name: v for name, v in options.items() if not hasattr(self, name)})
+
+
+def freeze(layer: Layer) -> nn.Module:
+    """Make a layer compute by convolutions from now on, and return the module that holds them."""
+    tensors = chain(layer.parameters(), layer.buffers())
+    device = next((t.device for t in tensors if not t.is_meta), torch.device("cpu"))
+    layer.add_module(_FROZEN, frozen := layer._freeze_on(device))  # noqa: SLF001
+    return frozen
 
 
 def set_input_checks(layer: Layer, pending: bool) -> None:

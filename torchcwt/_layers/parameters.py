@@ -1,11 +1,13 @@
 """Modules that hold trainable parameters: how those are cast, initialised and stored."""
 
 from collections.abc import Callable, Sequence
+from types import SimpleNamespace
 from typing import Any, Self
 
 import torch
 from torch import Tensor, nn
 
+from .._modes import outside_tracing
 from .._warnings import warn
 from .checkpoint_options import CheckpointOptions
 from .serialization import STATE_DICT_VERSION, STATE_DICT_VERSION_KEY, check_state_dict_version
@@ -160,6 +162,15 @@ class BankParameters(Trainable):
         self._warn_if_rounded(values)
         return values
 
+    def stored_values(self) -> list[Tensor]:
+        """Return the parameters' values on the CPU, even while an exporter has replaced them."""
+        stored = [getattr(self._stored, name) for name in self._names]
+        return outside_tracing(lambda: [gathered(t).detach().cpu() for t in stored])
+
+    def register_parameter(self, name: str, param: nn.Parameter | None) -> None:
+        super().register_parameter(name, param)
+        self._remember_parameters()
+
     def by_name(self) -> dict[str, Tensor]:
         """Look the parameters up by their names, since a `DataParallel` replica lists none."""
         return {name: getattr(self, name) for name in self._names}
@@ -176,6 +187,15 @@ class BankParameters(Trainable):
         # If the parameters were listed under both a transform and its inverse, they would be
         # swapped twice by `torch.func.functional_call`, which then fails to put the originals back.
         return super().named_modules(memo, prefix, remove_duplicate=True)
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        super()._apply(fn, recurse)
+        self._remember_parameters()
+        return self
+
+    def _remember_parameters(self) -> None:
+        """Refer to the parameters where no exporter looks. It swaps them without an assignment."""
+        self._stored = SimpleNamespace(**self._parameters)
 
     def _own_tensors(self) -> dict[str, Tensor]:
         return self.by_name()

@@ -6,12 +6,13 @@ from numbers import Real
 from typing import Any, ClassVar, Literal
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from .. import _checks
 from .._bank.bank import FilterBank
 from .._cache import Cache
-from .._modes import without_compile
+from .._convolutions.freezing import InexactError
+from .._modes import freezes_for_onnx, without_compile
 from .._operator.elementwise import compress
 from .._operator.operator import WaveletOperator
 from .._operator.streams import Stream
@@ -23,7 +24,8 @@ from .._time.sampling import PooledSampling, Sampling
 from .._wavelets import Wavelet
 from . import input_warnings
 from .cwt import CWT
-from .forward_layer import output_precision
+from .forward_layer import output_precision, stored_parameters
+from .frozen import FrozenScalogram
 from .options import (
     MAX_HOP,
     BoundaryName,
@@ -137,6 +139,11 @@ class Scalogram(SingleRateLayer):
             lengths: For a padded batch, each signal's number of samples. A signal gets the frames
                 that it would get alone, and then `pad_value`.
         """
+        frozen = self._frozen_form()
+        if frozen is None and freezes_for_onnx():
+            frozen = self._for_onnx(x, padded=lengths is not None)
+        if frozen is not None:
+            return frozen(x, lengths)
         if lengths is not None:
             return without_compile(self._forward_padded)(x, lengths)
         signal = self._check_signal(x)
@@ -161,11 +168,17 @@ class Scalogram(SingleRateLayer):
         counts = super().output_lengths(lengths)
         return counts if self._n_frames is None else torch.full_like(counts, self._n_frames)
 
-    def stream(self) -> Stream:
-        """Start a signal that arrives in chunks. The boundary must be "zero", "edge" or "full"."""
+    def stream(self, lookahead: int | None = None) -> Stream:
+        """Start a signal that arrives in chunks.
+
+        Args:
+            lookahead: Return each frame as soon as so many samples beyond its time are in. It is
+                then the frame that the layer gives for the signal up to there. By default the
+                stream waits as long as the filters need, and gives the frames of the whole signal.
+        """
         if self._n_frames is not None:
             raise ValueError(f"n_frames={self._n_frames} needs the whole signal; use hop_length")
-        return Stream(self)
+        return Stream(self, lookahead)
 
     def __getstate__(self) -> dict[str, Any]:
         state = super().__getstate__()
@@ -181,20 +194,47 @@ class Scalogram(SingleRateLayer):
         """The option `n_frames`. A subclass may use the public attribute for something else."""
         return self._fixed_options.get("n_frames")
 
-    def _windowing(self) -> Windowing:
+    def _windowing(self, lookahead: int | None) -> Windowing:
         check_unit, operator = partial(self._warn_if_below_eps, "chunk"), self._operator
         checks = PowerChecks(
             self._check_chunk, self._warn_if_too_short, check_unit, operator.bank.longest_duration
         )
         return ForwardWindowing(
-            operator, self._bank.values, checks, lambda power: self._compress(checks.power(power))
+            operator,
+            self._bank.values,
+            checks,
+            lambda power: self._compress(checks.power(power)),
+            lookahead,
         )
+
+    def _freeze(self, length: int | None = None) -> FrozenScalogram:
+        operator, n_frames, length = self._operator, None, length or self.signal_length
+        if self._n_frames is not None:
+            if length is None:
+                raise ValueError(
+                    f"n_frames={self._n_frames} takes the hop from the signal's length, which an "
+                    "export must know; fix that length and set signal_length, or use hop_length"
+                )
+            operator, n_frames = self._operator_for(length), (self._n_frames, length)
+        compression = self.power / 2, self.eps if self.log else None
+        pad_value = self._fixed_options.get("pad_value", 0)
+        return FrozenScalogram(operator, stored_parameters(self), compression, pad_value, n_frames)
+
+    def _for_onnx(self, x: Tensor, padded: bool) -> nn.Module | None:
+        """Return the convolutions, or None if only FFTs of this one length give the result."""
+        length = x.shape[-1] if isinstance(x.shape[-1], int) else None
+        try:
+            return self._freeze_on(x.device, length)
+        except InexactError:
+            if length is None or padded:
+                raise
+            return None
 
     def _power(self, x: Tensor, *, detach_parameters: bool = False) -> Tensor:
         """Return the mean power (..., rows, frames) of the checked signals `x` (..., T)."""
         operator = self._operator_for(x.shape[-1])
         # Any buffers are laid out for the layer's own operator alone.
-        state = self._state() if operator is self._operator else self._bank.values()
+        state = self._state() if operator is self._operator or operator.bank.learn else []
         (power,) = operator.transform(
             x, [t.detach() for t in state] if detach_parameters else state
         )

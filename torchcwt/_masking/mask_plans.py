@@ -13,7 +13,7 @@ from .._bank.packed_bins import BinRange
 from .._cache import Cache
 from .._engine.abstract_plan import Plan
 from .._engine.extension import Extension
-from .._engine.plan_spec import PlanSpec, TimeGrid
+from .._engine.plan_spec import ExecutionTarget, PlanSpec, TimeGrid
 from .._engine.sizes import ceil_div, round_up
 from .._forward.bands import make_bands
 from .._forward.filters import FilterBuilder, PlannedFilters
@@ -116,8 +116,7 @@ class MaskPlans:
         state, values = bank.read(state)
         key = self._transform_plans.exact_key(x, length, values)
         pinned, rows = self._transform_plans.is_pinned(key), bank.rows(state, x.device)
-        condition = condition_number(bank, key, rows, values)
-        condition = next((c for c in _CONDITION_CLASSES if condition <= c), MAX_CONDITION)
+        condition = _condition_class(condition_number(bank, key, rows, values))
         total_hops = ceil_div(self._lead + length - 1, hop)
         n_blocks = self._count_blocks(total_hops, key.quantized, condition)
         n_frames = round_up(ceil_div(total_hops, n_blocks) + 1, 8)
@@ -140,6 +139,19 @@ class MaskPlans:
             reciprocal_frame,
             entry.filters.values(rows, ()),
         )
+
+    def margin_of_streams(self, state: Sequence[Tensor]) -> int:
+        """Return how many frames on either side of its own a sample of the result depends on."""
+        bank, (state, values) = self._bank, self._bank.read(state)
+        key = PlanKey(1, ExecutionTarget(torch.float32, CPU, 1), bank.quantize(values))
+        condition = _condition_class(condition_number(bank, key, bank.rows(state), values))
+        return int(self._reach(key.quantized, condition, False).margins.max()) + 1
+
+    def block_from(self, call: MaskCall, wanted: range) -> MaskBlock:
+        """Move the first block of a call by whole hops, so that it starts with these samples."""
+        first, hops = call.blocks[0], (wanted.start + self._lead) // self._hop
+        first_sample = first.first_sample + hops * self._hop
+        return MaskBlock(wanted.start, wanted.stop, first_sample, first.first_frame + hops)
 
     def _reach(self, quantized: QuantizedParameters, condition: float, in_blocks: bool) -> Reach:
         return self._reaches.get(
@@ -187,8 +199,7 @@ class MaskPlans:
         """Return `MaskCall.mask_rows`, given the frequencies (J,) of the wavelet rows."""
 
         def index(device: torch.device) -> Tensor:
-            own = torch.arange(len(centres), device=centres.device)
-            return torch.cat([centres.argmax()[None], own, centres.argmin()[None]]).to(device)
+            return nearest_wavelet_rows(centres).to(device)
 
         if self._has_all_rows:
             return None
@@ -217,3 +228,13 @@ class MaskPlans:
             ends_may_wrap=True,
         )
         return _Entry(self._builder.build(spec), DualFrame(bank, frame, key.target), margin)
+
+
+def _condition_class(condition: float) -> float:
+    return next((c for c in _CONDITION_CLASSES if condition <= c), MAX_CONDITION)
+
+
+def nearest_wavelet_rows(centres: Tensor) -> Tensor:
+    """Return for each of the J + 2 rows the nearest wavelet row, given their frequencies (J,)."""
+    own = torch.arange(len(centres), device=centres.device)
+    return torch.cat([centres.argmax()[None], own, centres.argmin()[None]])

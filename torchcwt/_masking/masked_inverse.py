@@ -41,8 +41,8 @@ def apply(plans: MaskPlans, x: Tensor, mask: Tensor, state: Sequence[Tensor]) ->
     """Return the masked signals (batch, T). `state` holds the parameters of a learned bank."""
     if in_onnx_export():
         raise NotImplementedError(
-            "ApplyMask cannot be exported to ONNX, which has no complex numbers; export the "
-            "features and the network, or use torch.export"
+            "ApplyMask reaches ONNX only as convolutions, which Dynamo cannot make; export "
+            "torchcwt.export.as_convolutions(model)"
         )
     call, x = plans.prepare(x, state), assert_traced_length(x, int(x.shape[-1]))
     if call.plan.spec.target.traced or in_func_transform():
@@ -50,6 +50,17 @@ def apply(plans: MaskPlans, x: Tensor, mask: Tensor, state: Sequence[Tensor]) ->
     if needs_autograd([x, mask, *learned_tensors(call)]):
         return _FusedMasking.apply(call, x, mask, *learned_tensors(call))
     return _apply_fused(call, x, mask)
+
+
+def apply_to_period(call: MaskCall, block: MaskBlock, x: Tensor, mask: Tensor) -> Tensor:
+    """Return a block's samples (batch, n), given the signals and the mask on just its period."""
+    first, n_frames = block.first_sample, mask.shape[-1]
+    own = call._replace(
+        signal_extension=_periodic(call),
+        mask_extension=Extension.zero_padded(n_frames, n_frames),
+        blocks=[MaskBlock(block.start - first, block.stop - first, 0, 0)],
+    )
+    return _apply_fused(own, x, mask)
 
 
 def learned_tensors(call: MaskCall) -> list[Tensor]:

@@ -24,8 +24,8 @@ from .._modes import can_read
 _SILENCE_ROWS, _SILENCE_LEVEL = 8, 1e-5
 _PROBE_COLUMNS = 256  # So many columns tell which rows are empty even where there is sound.
 # A row keeps at least so many columns for each of its independent values, and so many in all. On
-# real recordings, the overall level is then within 2% of that from all columns. The level of one row
-# is not a median over many, and needs more columns by the last factor.
+# real recordings, the overall level is then within 2% of that from all columns. The level of one
+# row is not a median over many, and needs more columns by the last factor.
 _COLUMNS_PER_VALUE, _MIN_COLUMNS, _PER_ROW_FACTOR = 4, 1000, 8
 
 

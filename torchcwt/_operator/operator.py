@@ -79,7 +79,7 @@ class WaveletOperator:
     def transform_window(self, x: Tensor, state: Sequence[Tensor]) -> Tensor:
         """Transform a window (..., T) of longer signals, and return (..., rows, columns).
 
-        The window must start and end with the `TimeAxis.margins`, which get no columns.
+        The window must start and end with the margins of `window_axis`, which get no columns.
         """
         layout = self._layout(x)
         (output,) = self._window_transform(layout.stack_signals(x), state, layout.complex_pairs)
@@ -175,9 +175,12 @@ class WaveletOperator:
         return output.new_empty(*layout.shape, 0, dtype=dtype)
 
     @cached_property
+    def window_axis(self) -> WindowAxis:
+        return WindowAxis(self.bank, self.axis.boundary, self.axis.sampling, self.rows)
+
+    @cached_property
     def _window_transform(self) -> ForwardTransform:
-        axis = WindowAxis(self.bank, self.axis.boundary, self.axis.sampling)
-        return ForwardTransform(PlanCache(self.bank, axis, self.rows))
+        return ForwardTransform(PlanCache(self.bank, self.window_axis, self.rows))
 
     def _transform_plain(self, x: Tensor) -> list[Tensor]:
         """Do `transform` for `_is_plain` signals, reusing the last call's plan if it fits.

@@ -10,18 +10,19 @@ from typing import Any, Protocol
 import torch
 from torch import Tensor
 
+from .history import History
 from .windowing import Windowing
 
 
 class _Streamable(Protocol):
-    def _windowing(self) -> Windowing: ...
+    def _windowing(self, lookahead: int | None) -> Windowing: ...
 
 
 class Stream:
     """One signal that passes through a layer in chunks. Get one from `layer.stream()`.
 
     Joined along the last axis, the results of `push` and `flush` are the layer's output for the
-    whole input. They carry no gradient.
+    whole input, unless the stream has a `lookahead`. They carry no gradient.
 
     Examples:
         >>> stream = CWT(n_scales=8, causal=True).stream()
@@ -29,9 +30,11 @@ class Stream:
         (0, torch.Size([2, 10, 5]), torch.Size([2, 10, 0]))
     """
 
-    def __init__(self, layer: _Streamable) -> None:
-        self._layer = layer
-        self._windowing = layer._windowing()  # noqa: SLF001
+    _lookahead: int | None = None  # Pickles of earlier releases lack this.
+
+    def __init__(self, layer: _Streamable, lookahead: int | None = None) -> None:
+        self._layer, self._lookahead = layer, lookahead
+        self._windowing = layer._windowing(lookahead)  # noqa: SLF001
         self._buffer: Tensor | None = None  # The end of the input so far.
         self._received = 0  # Both of these count along the last axis.
         self._returned = 0
@@ -50,17 +53,14 @@ class Stream:
         """
         self._check_open()
         windowing = self._windowing
-        recent = windowing.checks.chunk(chunk)
-        received = self._received + recent.shape[-1]
-        if self._buffer is not None and self._received:
-            _check_same_kind(recent, self._buffer)
-            recent = torch.cat([self._buffer, recent], -1)
-        stop = max(windowing.n_final(received), self._returned) if received else 0
-        output = windowing.output(recent, received, range(self._returned, stop), ended=False)
+        history = History(self._buffer, self._received)
+        history = history.extended("chunk", windowing.checks.chunk(chunk))
+        stop = max(windowing.n_final(history.total), self._returned) if history.total else 0
+        output = windowing.output(history, range(self._returned, stop), ended=False)
         # Nothing has changed until here, so a chunk that fails leaves the stream as it was.
-        keep = max(received - windowing.first_input_needed(stop), 0)
-        self._buffer = recent[..., max(recent.shape[-1] - keep, 0) :].clone()
-        self._received, self._returned = received, stop
+        first_needed = windowing.first_input_needed(stop)
+        self._buffer, self._received = history.trimmed(first_needed, windowing.head)
+        self._returned = stop
         return output
 
     @torch.no_grad()
@@ -72,7 +72,9 @@ class Stream:
         if received:
             windowing.checks.end(received)
         stop = windowing.n_total(received) if received else 0
-        output = windowing.output(recent, received, range(self._returned, stop), ended=True)
+        output = windowing.output(
+            History(recent, received), range(self._returned, stop), ended=True
+        )
         self._buffer, self._open = None, False
         return output
 
@@ -83,18 +85,8 @@ class Stream:
     @cached_property
     def _windowing(self) -> Windowing:
         """After unpickling, this is rebuilt at its first use, when the layer is whole again."""
-        return self._layer._windowing()  # noqa: SLF001
+        return self._layer._windowing(self._lookahead)  # noqa: SLF001
 
     def _check_open(self) -> None:
         if not self._open:
             raise ValueError("this stream has been flushed; start another with layer.stream()")
-
-
-def _check_same_kind(chunk: Tensor, earlier: Tensor) -> None:
-    new, old = ((t.shape[:-1], t.dtype, t.device) for t in (chunk, earlier))
-    if new != old:
-        raise ValueError(
-            f"chunk is {chunk.dtype} {tuple(chunk.shape)} on {chunk.device}, but this "
-            f"stream carries {earlier.dtype} {(*earlier.shape[:-1], 'any')} on "
-            f"{earlier.device}; convert the chunk, or start another stream"
-        )

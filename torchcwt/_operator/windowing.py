@@ -11,9 +11,11 @@ from typing import Protocol
 import torch
 from torch import Tensor
 
+from .. import _checks
 from .._engine.extension import Extension
 from .._engine.sizes import fast_length, round_up
-from .._time.boundaries import name_of, padded_boundaries
+from .._time.boundaries import Boundary, name_of, padded_boundaries
+from .history import History
 from .operator import WaveletOperator
 
 _GetState = Callable[[], Sequence[Tensor]]
@@ -37,18 +39,15 @@ class Windowing(ABC):
 
     Attributes:
         latency: See `Stream.latency`.
+        head: How many of the very first inputs all later outputs depend on.
     """
 
     latency: int
+    head = 0
 
     def __init__(
         self, operator: WaveletOperator, get_state: _GetState, checks: InputChecks
     ) -> None:
-        if not operator.axis.boundary.padded:
-            raise ValueError(
-                f"boundary={name_of(operator.axis.boundary)!r} needs the whole signal, so it "
-                f"cannot stream; build the layer with boundary={padded_boundaries()}"
-            )
         self._operator, self._axis = operator, operator.axis
         self._get_state, self.checks = get_state, checks
 
@@ -69,12 +68,16 @@ class Windowing(ABC):
         """Return the earliest input that the outputs from `first_output` on depend on."""
 
     @abstractmethod
-    def output(self, recent: Tensor, received: int, wanted: range, *, ended: bool) -> Tensor:
-        """Return the `wanted` outputs. `recent` holds the last of the `received` inputs."""
+    def output(self, history: History, wanted: range, *, ended: bool) -> Tensor:
+        """Return the `wanted` outputs."""
 
 
 class ForwardWindowing(Windowing):
-    """Turns samples (..., n) into columns (..., rows, m), to which it applies any `postprocess`."""
+    """Turns samples (..., n) into columns (..., rows, m), to which it applies any `postprocess`.
+
+    Args:
+        lookahead: If it is given, a column sees only so many samples after its own time.
+    """
 
     def __init__(
         self,
@@ -82,10 +85,15 @@ class ForwardWindowing(Windowing):
         get_state: _GetState,
         checks: InputChecks,
         postprocess: Callable[[Tensor], Tensor] | None = None,
+        lookahead: int | None = None,
     ) -> None:
         super().__init__(operator, get_state, checks)
         self._postprocess = postprocess
-        self._lookback, self.latency = operator.axis.margins
+        self._lookback, self._reach = operator.window_axis.margins
+        lookahead = check_lookahead(lookahead, self._axis.boundary)
+        self.latency = self._reach if lookahead is None else lookahead
+        if self._axis.boundary.wraps_around:
+            self.head = operator.window_axis.window_length(1)
 
     def empty_input(self) -> Tensor:
         return torch.empty(0, dtype=torch.float32)
@@ -97,23 +105,40 @@ class ForwardWindowing(Windowing):
         return self._axis.n_columns(received)
 
     def first_input_needed(self, first_output: int) -> int:
-        hop, oversample = self._axis.spacing.as_integer_ratio()
-        # A window must start at a column that falls on a sample.
-        return self._axis.origin + first_output // oversample * hop - self._lookback
+        # A mirror image of the signal's end may go further back than the filters themselves.
+        mirrored = self._reach - self._lookback if self._axis.boundary.copies > 1 else 0
+        return self._window_start(first_output) - max(mirrored, 0)
 
-    def output(self, recent: Tensor, received: int, wanted: range, *, ended: bool) -> Tensor:
-        axis, n_recent = self._axis, recent.shape[-1]
+    def output(self, history: History, wanted: range, *, ended: bool) -> Tensor:
+        assert history.values is not None
         if not wanted:
-            return self._operator.empty_output(recent)
+            return self._operator.empty_output(history.values)
+        # With a look-ahead, each column has a signal of its own, which ends that far beyond it.
+        has_own_end = self.latency < self._reach or self._axis.boundary.wraps_around
+        if has_own_end and not ended:
+            ends = ((range(i, i + 1), self._time(i) + self.latency + 1) for i in wanted)
+            output = torch.cat([self._columns(history, *pair) for pair in ends], -1)
+        else:
+            output = self._columns(history, wanted, history.total)
+        return self._postprocess(output) if self._postprocess else output
+
+    def _columns(self, history: History, wanted: range, length: int) -> Tensor:
+        """Return some columns (..., rows, m) of the signal that ends after `length` samples."""
+        axis = self._operator.window_axis
         skipped = wanted.start % axis.spacing.denominator
         n_columns = skipped + len(wanted)
         # The window's size is rounded up, so that chunks of all sizes share a few plans.
         size = axis.window_length(round_up(max(n_columns, math.ceil(64 / axis.spacing)), 2))
-        start = self.first_input_needed(wanted.start) - (received - n_recent)
-        before, after = max(-start, 0), max(start + size - n_recent, 0)
-        window = axis.boundary.extension(n_recent, before, after).read(recent, start, size)
-        output = self._operator.transform_window(window, self._get_state())[..., skipped:n_columns]
-        return self._postprocess(output) if self._postprocess else output
+        window = history.read(axis.boundary, length, self._window_start(wanted.start), size)
+        return self._operator.transform_window(window, self._get_state())[..., skipped:n_columns]
+
+    def _time(self, column: int) -> int:
+        """Return the time of the last column up to this one that falls on a sample."""
+        hop, oversample = self._axis.spacing.as_integer_ratio()
+        return self._axis.origin + column // oversample * hop
+
+    def _window_start(self, column: int) -> int:
+        return self._time(column) - self._lookback
 
 
 class InverseWindowing(Windowing):
@@ -127,6 +152,7 @@ class InverseWindowing(Windowing):
         self, operator: WaveletOperator, get_state: _GetState, checks: InputChecks, exact: bool
     ) -> None:
         super().__init__(operator, get_state, checks)
+        check_padded(operator.axis.boundary)
         self._exact, self._oversample = exact, operator.axis.spacing.denominator
         self._needs_solve = exact and operator.inverse.needs_solve
         self._periodic = operator.periodic()
@@ -151,7 +177,9 @@ class InverseWindowing(Windowing):
     def first_input_needed(self, first_output: int) -> int:
         return (first_output - self._axis.origin - self._lookback) * self._oversample
 
-    def output(self, recent: Tensor, received: int, wanted: range, *, ended: bool) -> Tensor:
+    def output(self, history: History, wanted: range, *, ended: bool) -> Tensor:
+        recent, received = history
+        assert recent is not None
         oversample, n_recent = self._oversample, recent.shape[-1]
         if not wanted:
             return self._operator.empty_signal(recent)
@@ -181,3 +209,26 @@ class InverseWindowing(Windowing):
             if lag < size // 4:
                 break
         return lag
+
+
+def check_padded(boundary: Boundary) -> None:
+    if not boundary.padded:
+        raise ValueError(
+            f"boundary={name_of(boundary)!r} needs the whole signal, so it cannot stream; build "
+            f"the layer with boundary={padded_boundaries()}"
+        )
+
+
+def check_lookahead(lookahead: int | None, boundary: Boundary) -> int | None:
+    """Return the argument `lookahead` as a whole number of samples, or None."""
+    if lookahead is None:
+        if boundary.wraps_around:
+            raise ValueError(
+                f"boundary={name_of(boundary)!r} makes the first output depend on the last sample, "
+                "so it cannot stream with lookahead=None; pass a lookahead, or use another boundary"
+            )
+        return None
+    samples = _checks.number("lookahead", lookahead, 0, 2**32)
+    if not samples.is_integer():
+        raise ValueError(f"lookahead={lookahead!r} is not valid; pass a whole number of samples")
+    return int(samples)

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from .._bank.bank import FilterBank
+from .._bank.learning import FIXED_ROWS
 from .._engine.extension import Extension
 from .._engine.plan_spec import TimeGrid
 from .._engine.sizes import ceil_div, fast_length
@@ -84,8 +85,12 @@ class WindowAxis(TimeAxis):
     The window starts and ends with the `margins`, and only the columns between them are computed.
     """
 
-    def __init__(self, bank: FilterBank, boundary: Boundary, sampling: Sampling) -> None:
+    def __init__(
+        self, bank: FilterBank, boundary: Boundary, sampling: Sampling, rows: range
+    ) -> None:
         super().__init__(bank, boundary, sampling)
+        if not self._tapered and ringing.fits_bucket(bank, rows, sampling.hop, FIXED_ROWS):
+            self.margins = self.with_ringing(ringing.BUCKET)
         self.origin = self.margins[0]
         self.allows_buckets = False  # A stream rounds the lengths of its windows itself.
 

@@ -20,14 +20,16 @@ class Boundary(ABC):
 
     Attributes:
         padded: Whether only the nearest end decides what lies beyond it. Then the filters must be
-            finite, and layers may be causal and may stream.
+            finite, layers may be causal, and an inverse may stream.
         copies: How often the signal fits into a period, if the period is made of copies of it.
+        wraps_around: Whether the signal's start follows its end.
         ill_conditioned: Whether some samples weigh so much more than others in the normal equations
             that solving them needs float64.
     """
 
     padded: ClassVar[bool] = False
     copies: ClassVar[int] = 1
+    wraps_around: ClassVar[bool] = False
     ill_conditioned: ClassVar[bool] = False
 
     @abstractmethod
@@ -40,6 +42,14 @@ class Boundary(ABC):
 
         `symmetric_rows` says that the rows of a mirrored signal are mirrored too.
         """
+
+    def gather(self, x: Tensor, times: Tensor, lengths: Tensor) -> Tensor:
+        """Return the extended signals (batch, n) at the integer `times` (n,), for an exporter.
+
+        `x` has the shape (batch, T), and `lengths` (batch, 1). This default pads with zeros.
+        """
+        inside = (times >= 0) & (times < lengths)
+        return torch.where(inside, x.gather(1, _clamped(times, lengths)), 0)
 
     def extra_samples(self, lookback: int, lookahead: int) -> tuple[int, int]:
         """Return how far the columns go before the first sample and after the last."""
@@ -65,8 +75,14 @@ class Boundary(ABC):
 class Periodic(Boundary):
     """The signal repeats."""
 
+    wraps_around = True
+
     def extension(self, length: int, before: int, after: int) -> Extension:
         return Extension.zero_padded(length, length)
+
+    def gather(self, x: Tensor, times: Tensor, lengths: Tensor) -> Tensor:
+        index = _remainder(torch.where(times < 0, -1 - times, times), lengths)
+        return x.gather(1, torch.where(times < 0, lengths - 1 - index, index))
 
     def inverts_in_one_pass(self, symmetric_rows: bool) -> bool:
         return True
@@ -82,6 +98,10 @@ class Symmetric(Boundary):
 
     def inverts_in_one_pass(self, symmetric_rows: bool) -> bool:
         return symmetric_rows
+
+    def gather(self, x: Tensor, times: Tensor, lengths: Tensor) -> Tensor:
+        index = _remainder(torch.where(times < 0, -1 - times, times), 2 * lengths)
+        return x.gather(1, torch.minimum(index, 2 * lengths - 1 - index))
 
     def first_time(self, spacing: Fraction) -> Fraction:
         return (spacing - 1) / 2
@@ -100,6 +120,11 @@ class Reflect(Boundary):
 
     def inverts_in_one_pass(self, symmetric_rows: bool) -> bool:
         return symmetric_rows
+
+    def gather(self, x: Tensor, times: Tensor, lengths: Tensor) -> Tensor:
+        period = (2 * lengths - 2).clamp(min=1)
+        index = _remainder(torch.where(times < 0, -times, times), period)
+        return x.gather(1, torch.minimum(index, period - index))
 
     def weigh_columns(self, rows: Tensor) -> Tensor:
         return _scale_ends(rows, 0.5)
@@ -134,6 +159,9 @@ class Edge(Boundary):
 
     def inverts_in_one_pass(self, symmetric_rows: bool) -> bool:
         return False
+
+    def gather(self, x: Tensor, times: Tensor, lengths: Tensor) -> Tensor:
+        return x.gather(1, _clamped(times, lengths))
 
     def synthesis_extension(self, extension: Extension) -> Extension:
         return Extension.zero_padded(extension.length, extension.period)
@@ -173,13 +201,22 @@ def default_boundary(causal: bool) -> str:
 
 
 def padded_boundaries() -> str:
-    """List the boundaries that causal layers and streams allow, for an error message."""
+    """List the boundaries that have finite filters, for an error message."""
     *others, last = (repr(name) for name, boundary in BOUNDARIES.items() if boundary.padded)
     return f"{', '.join(others)} or {last}"
 
 
 def name_of(boundary: Boundary) -> str:
     return next(name for name, known in BOUNDARIES.items() if type(known) is type(boundary))
+
+
+def _clamped(times: Tensor, lengths: Tensor) -> Tensor:
+    return torch.minimum(times.clamp(min=0), lengths - 1)
+
+
+def _remainder(times: Tensor, periods: Tensor) -> Tensor:
+    """Return `times % periods`. `times` must not be negative, since ExecuTorch gets that wrong."""
+    return times % periods
 
 
 def _scale_ends(x: Tensor, factor: float) -> Tensor:

@@ -32,6 +32,8 @@ _MIN_POOLING_HOP = 8  # Shorter frames do not average the ringing out.
 # A masked row keeps so many if its cut is above each of these. They are fitted to the error of 1e-4
 # that tests/masking/test_definition.py allows.
 _MASKED_BY_CUT = {1e-5: 64, 1e-3: 256, 2e-3: 1024}
+# The convolutions of an export try these in turn, until they agree with the layer.
+CONVOLVED = _POOLED, 1024, 4096
 
 
 def fits_bucket(bank: FilterBank, rows: range, hop: int, quantized: QuantizedParameters) -> bool:
@@ -55,7 +57,7 @@ def ended_for_pooling(
     its own period keeps all the ringing.
     """
     support = bank.support(quantized, tolerance)
-    if boundary.copies == 1:
+    if boundary.wraps_around:
         return support
     slight = bank.support(quantized, _MAX_CUT_IF_POOLED).finite & (hop >= _MIN_POOLING_HOP)
     ended = slight & continuous_support(bank.design, quantized, tolerance).finite

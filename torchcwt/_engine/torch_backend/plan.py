@@ -71,6 +71,9 @@ class TorchPlan(Plan):
         filters: Sequence[Tensor] | None,
         x: Tensor | None,
     ) -> Gradients:
+        if in_onnx_export() and filters is not None:
+            by_band = self._split_by_band([onnx.as_pair(c).flatten(0, 1) for c in outputs])
+            return Gradients(onnx.adjoint(self._samplers, filters, by_band, extension), [])
         by_band = self._split_by_band(outputs)
 
         def grad_points(chunk: _Chunk, _: Sequence[Tensor]) -> Tensor:

@@ -1,0 +1,39 @@
+"""Models to export, and the comparison with their eager results."""
+
+import torch
+from torch import nn
+
+from torchcwt import CWT, ICWT, ApplyMask, Scalogram, Shrinkage
+
+ROWS = {"f_min": 0.04, "n_scales": 24}
+
+
+class Masker(nn.Module):
+    def __init__(self, hop_length=32, **options):
+        super().__init__()
+        self.features = Scalogram(hop_length=hop_length, **ROWS | options)
+        self.apply_mask = ApplyMask(self.features)
+
+    def forward(self, x):
+        return self.apply_mask(x, (3 * self.features(x)).tanh())
+
+
+class ComplexMasker(Masker):
+    def forward(self, x):
+        power = self.features(x)
+        return self.apply_mask(x, torch.complex(power.cos(), power.sin()))
+
+
+def denoiser(kind=CWT, **options):
+    layer = kind(**{"f_min": 0.1, "f_max": 0.3, "n_scales": 9} | options)
+    return nn.Sequential(layer, Shrinkage(layer, noise=0.3), ICWT(layer))
+
+
+def half_silent(batch, length):
+    return torch.randn(batch, length) * (torch.arange(length) <= length / 2)
+
+
+def assert_close(found, expected):
+    found, expected = torch.as_tensor(found), expected.detach()
+    assert found.shape == expected.shape
+    assert (found - expected).abs().max() <= 2e-4 * expected.abs().max()

@@ -1,0 +1,120 @@
+"""Each "yes" in the table of docs/guides/deployment.md, and the errors for each "no"."""
+
+import math
+from functools import partial
+
+import pytest
+import torch
+from torch import nn
+from torch.export import Dim
+
+from torchcwt import Morlet, MultirateCWT, Scalogram
+from torchcwt.export import as_convolutions
+
+from ..helpers import BOTH, shake, short_signals
+from .models import ComplexMasker, Masker, assert_close, denoiser, half_silent
+
+pytestmark = [
+    pytest.mark.slow,
+    pytest.mark.skipif(torch.__version__ < "2.13", reason="needs newer exporters"),
+    short_signals,
+]
+BATCH, BATCH_AND_LENGTH = {0: Dim.DYNAMIC}, {0: Dim("batch"), 1: Dim("length")}
+FEW = {"f_min": 0.15, "n_scales": 8}
+
+
+def in_onnxruntime(model, length, dynamic, folder):
+    import onnxruntime
+
+    x, path = torch.randn(2, length), folder / "model.onnx"
+    torch.onnx.export(model.eval(), (x,), path, dynamic_shapes=[dynamic], verbose=False)
+    session = onnxruntime.InferenceSession(path)
+    return lambda x: session.run(None, {session.get_inputs()[0].name: x.numpy()})[0]
+
+
+@pytest.mark.parametrize(
+    "build",
+    [
+        partial(Masker, learn=BOTH, compensate=True),
+        partial(ComplexMasker, 7, boundary="reflect", **FEW),
+        partial(Masker, 8, causal=True, learn="scales", boundary="edge", **FEW),
+        partial(Scalogram, "ricker", hop_length=157, boundary="periodic", power=1),
+        partial(Scalogram, hop_length=8, boundary="full", negative_scales=True, **FEW),
+    ],
+)
+def test_onnx_at_any_length(build, tmp_path):
+    run = in_onnxruntime(model := shake(build(), 0.02), 1000, BATCH_AND_LENGTH, tmp_path)
+    for shape in (1, 5), (3, 1000), (2, 2345):
+        assert_close(run(x := half_silent(*shape)), model(x))
+
+
+def test_onnx_keeps_eps_and_is_small(tmp_path):
+    layer = Scalogram(
+        Morlet(12), sample_rate=16000, f_min=60, n_scales=80, hop_length=160, log=True
+    )
+    run, x = in_onnxruntime(layer, 16000, BATCH_AND_LENGTH, tmp_path), half_silent(1, 16000)
+    assert abs(run(0 * x) - math.log(1e-10)).max() < 1e-5
+    assert abs(run(x) - layer(x).numpy())[:, 1:].max() < 0.5
+    assert sum(path.stat().st_size for path in tmp_path.iterdir()) < 1e6
+
+
+@pytest.mark.parametrize(
+    "build",
+    [
+        denoiser,
+        partial(denoiser, learn=BOTH, boundary="reflect", n_scales=3),
+        partial(denoiser, wavelet="dog", boundary="full", n_scales=3),
+        partial(denoiser, MultirateCWT, boundary="periodic", n_scales=4),
+        partial(Scalogram, hop_length=16, f_min=0.3, f_max=0.49, n_scales=2, log=True),
+        partial(Scalogram, n_frames=9, **FEW),
+    ],
+)
+def test_onnx_at_one_length(build, tmp_path):
+    run = in_onnxruntime(model := shake(build(), 0.02), 301, BATCH, tmp_path)
+    assert_close(run(x := torch.randn(3, 301)), model(x))
+
+
+@pytest.mark.parametrize(
+    ("build", "dynamic", "remedy"),
+    [
+        (partial(denoiser, boundary="zero"), BATCH, "boundary="),
+        (denoiser, BATCH_AND_LENGTH, "one length"),
+        (partial(Scalogram, f_min=0.3, f_max=0.49), BATCH_AND_LENGTH, "lower f_max"),
+    ],
+)
+def test_onnx_refuses_with_a_remedy(build, dynamic, remedy, tmp_path):
+    with pytest.raises(torch.onnx.OnnxExporterError, match=remedy):
+        in_onnxruntime(build(), 301, dynamic, tmp_path)
+
+
+class AllLayers(nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.masker, self.denoiser = Masker(8, **FEW), denoiser(n_scales=4)
+
+    def forward(self, x):
+        return self.denoiser(self.masker(x))
+
+
+@pytest.mark.filterwarnings("ignore:Torchinductor does not support code generation for complex")
+def test_aotinductor(tmp_path):
+    model, path = AllLayers().eval(), str(tmp_path / "model.pt2")
+    with torch.no_grad():
+        program = torch.export.export(model, (torch.randn(2, 300),), dynamic_shapes=[BATCH])
+        torch._inductor.aoti_compile_and_package(program, package_path=path)
+    assert_close(torch._inductor.aoti_load_package(path)(x := torch.randn(3, 300)), model(x))
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_executorch():
+    from executorch.exir import to_edge
+    from executorch.runtime import Runtime
+
+    model, dynamic = Masker(7, **FEW).eval(), [{1: Dim("length", min=100, max=2000)}]
+    program = torch.export.export(
+        as_convolutions(model), (torch.randn(1, 500),), dynamic_shapes=dynamic
+    )
+    loaded = Runtime.get().load_program(to_edge(program).to_executorch().buffer)
+    method = loaded.load_method("forward")
+    for length in 500, 1234:
+        assert_close(method.execute([x := half_silent(1, length)])[0], model(x))

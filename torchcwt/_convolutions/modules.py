@@ -1,0 +1,200 @@
+"""The modules that run the convolutions. No size in them depends on the batch or on the length.
+
+Both take real signals `x` (batch, T), and `lengths` (batch, 1) with each one's number of samples.
+Their time starts at `anchor`, the sample at which the first frame's window starts, and they work on
+a whole number of cycles from there, with a margin on both sides. `layout` explains the terms.
+"""
+
+import math
+from collections.abc import Sequence
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor, nn
+
+from .._time.axis import TimeAxis
+from .layout import HALVING_REACH, GroupLayout, frame_windows, halving_taps
+
+
+class _Group(nn.Module):
+    """The taps of some rows, and the frames' windows on their points."""
+
+    taps: Tensor
+    dual: Tensor
+    windows: Tensor
+
+    def __init__(self, layout: GroupLayout, windows: Tensor) -> None:
+        super().__init__()
+        self.stride, self.step, self.n_rows = layout.stride, layout.step, len(layout.rows)
+        self.lags = layout.taps.before, layout.taps.after
+        self.dual_lags = (layout.dual.before, layout.dual.after) if layout.dual else (0, 0)
+        self.register_buffer("taps", layout.taps.weights)
+        self.register_buffer("windows", windows)
+        if layout.dual:
+            self.register_buffer("dual", layout.dual.weights)
+
+    def points(self, signal: Tensor, margins: Sequence[int], n_cycles: int) -> Tensor:
+        """Return the rows (batch, parts, rows, cycles, points) of `signal` (batch, 1, n).
+
+        The signal is at this group's step, and has `margins` of so many samples beyond the cycles.
+        """
+        before, after = (
+            margins[0] - self.lags[0],
+            margins[1] - self.lags[1] + self.stride - self.step,
+        )
+        signal = F.pad(signal, (-before // self.step, -after // self.step))
+        points = F.conv1d(signal, self.taps, stride=self.stride // self.step)
+        # An exporter cannot tell what a size of -1 stands for, if the length is dynamic.
+        parts = len(self.taps) // self.n_rows
+        return points.reshape(signal.shape[0], parts, self.n_rows, n_cycles, len(self.windows))
+
+
+class _Convolutions(nn.Module):
+    """Extends the signals, and halves their rate as often as any group needs.
+
+    Attributes:
+        cycle: The number of samples after which all groups' points meet the frames alike.
+        smear: How many samples at each end the halving spoils, or the doubling needs.
+    """
+
+    halving: Tensor
+
+    def __init__(self, axis: TimeAxis, layouts: Sequence[GroupLayout]) -> None:
+        super().__init__()
+        self.boundary, self.hop, self.extra = axis.boundary, axis.sampling.hop, axis.extra_samples
+        before, after = axis.sampling.window_lags
+        self.anchor = axis.origin - (before - after) // 2 - self.hop
+        self.cycle = math.lcm(self.hop, *(layout.stride for layout in layouts))
+        self.largest_step = max(layout.step for layout in layouts)
+        self.smear = HALVING_REACH * self.largest_step * (self.largest_step > 1)
+        self.register_buffer("halving", halving_taps())
+
+    def _margin(self, samples: int) -> int:
+        """Add the `smear` to a margin, and round it up to whole samples at every rate."""
+        return -(-(samples + self.smear) // self.largest_step) * self.largest_step
+
+    def _at_all_rates(
+        self, x: Tensor, lengths: Tensor, start: int, count: int
+    ) -> dict[int, Tensor]:
+        """Return, by their step, `count` samples from `start` on: (batch, 1, count / step)."""
+        times = torch.arange(count, device=x.device) + (self.anchor + start)
+        signals = {1: self.boundary.gather(x, times, lengths)[:, None]}
+        while (step := max(signals)) < self.largest_step:
+            signals[2 * step] = F.conv1d(signals[step], self.halving, None, 2, HALVING_REACH)
+        return signals
+
+
+class PowerConvolutions(_Convolutions):
+    """Computes the mean power of a `Scalogram`."""
+
+    def __init__(self, axis: TimeAxis, layouts: Sequence[GroupLayout]) -> None:
+        super().__init__(axis, layouts)
+        self.groups = [_Group(layout, self._mean_windows(layout.stride)) for layout in layouts]
+        self.parts = nn.ModuleList(self.groups)
+        self.margins = [self._margin(max(g.lags[side] for g in self.groups)) for side in (0, 1)]
+
+    def forward(self, x: Tensor, lengths: Tensor, complex_pairs: bool) -> Tensor:
+        """Return (batch, rows, frames). `ForwardTransform` describes `complex_pairs`."""
+        n_frames = (x.shape[-1] + self.extra + self.hop - 1) // self.hop
+        n_cycles = (x.shape[-1] + self.extra + self.cycle - 1) // self.cycle + 1
+        count = n_cycles * self.cycle + sum(self.margins)
+        signals, sums = self._at_all_rates(x, lengths, -self.margins[0], count), []
+        for group in self.groups:
+            points = group.points(signals[group.step], self.margins, n_cycles)
+            if complex_pairs:
+                a, b = points.chunk(2)
+                turned = torch.stack([-b[:, 1], b[:, 0]], 1)
+                points = torch.cat([a + turned, a - turned])
+            sums.append(((points * points) @ group.windows).sum(1))
+        by_cycle = torch.cat(sums, 1)
+        # The last frame of a cycle has its second half in the next one.
+        last = by_cycle[:, :, :-1, -1:] + by_cycle[:, :, 1:, :1]
+        if self.cycle == self.hop:
+            return last[..., 0]
+        frames = torch.cat([by_cycle[:, :, :-1, 1:-1], last], -1).flatten(2)
+        return frames.index_select(2, torch.arange(n_frames, device=x.device))
+
+    def _mean_windows(self, stride: int) -> Tensor:
+        """Return the `frame_windows`, scaled so that each adds up to 1."""
+        windows = frame_windows(self.hop, stride, self.cycle)
+        totals = windows.sum(0)
+        totals[0] = totals[-1] = totals[0] + totals[-1]
+        return windows / totals
+
+
+class MaskConvolutions(_Convolutions):
+    """Applies a mask. As in `masked_inverse`, the mask's mean bypasses the filters.
+
+    Args:
+        mask_rows: For each of the J + 2 rows, the row of the mask that it takes.
+    """
+
+    mask_rows: Tensor
+
+    def __init__(self, axis: TimeAxis, layouts: Sequence[GroupLayout], mask_rows: Tensor) -> None:
+        super().__init__(axis, layouts)
+        self.groups = [_Group(g, frame_windows(self.hop, g.stride, self.cycle)) for g in layouts]
+        self.parts = nn.ModuleList(self.groups)
+        self.register_buffer("mask_rows", mask_rows)
+        # The result is built up on the cycles from this time on, which hold the signal and `smear`.
+        self.start = (-self.anchor - self.smear) // self.cycle * self.cycle
+        # A group's points must go on for so many cycles before and after those.
+        self.extra_cycles = [
+            [-(-lag // self.cycle) for lag in g.dual_lags[::-1]] for g in self.groups
+        ]
+        pairs = [*zip(self.groups, self.extra_cycles, strict=True)]
+        self.margins = [
+            self._margin(max(extra[side] * self.cycle + group.lags[side] for group, extra in pairs))
+            for side in (0, 1)
+        ]
+
+    def forward(self, x: Tensor, lengths: Tensor, mask: Tensor, n_frames: Tensor) -> Tensor:
+        """Return the masked signals (batch, T).
+
+        Args:
+            mask: (batch, parts, rows, frames), with a second part if it is complex.
+            n_frames: (batch, 1), how many of its frames each signal has.
+        """
+        offset, cycle = -self.anchor - self.start, self.cycle
+        n_cycles = (x.shape[-1] + offset + self.smear + cycle - 1) // cycle
+        count = n_cycles * cycle + sum(self.margins)
+        signals = self._at_all_rates(x, lengths, self.start - self.margins[0], count)
+        most = [max(extra[side] for extra in self.extra_cycles) for side in (0, 1)]
+        frames = self._frames(mask, n_frames, self.start // cycle - most[0], n_cycles + sum(most))
+        mean = frames[:, 0].mean((1, 2, 3))[:, None]
+        frames = torch.cat([frames[:, :1] - mean[..., None, None, None], frames[:, 1:]], 1)
+        sums: dict[int, Tensor] = {}
+        by_group = frames.index_select(2, self.mask_rows).split([g.n_rows for g in self.groups], 2)
+        for group, extra, own in zip(self.groups, self.extra_cycles, by_group, strict=True):
+            margins = [margin - n * cycle for margin, n in zip(self.margins, extra, strict=True)]
+            points = group.points(signals[group.step], margins, n_cycles + sum(extra))
+            spread = F.pad(own, (0, 0, extra[0] - most[0], extra[1] - most[1])) @ group.windows.T
+            masked = _product(points, spread).flatten(3).flatten(1, 2)
+            y = F.conv_transpose1d(masked, group.dual, stride=group.stride // group.step)
+            before = extra[0] * cycle + group.dual_lags[0]
+            after = extra[1] * cycle + group.dual_lags[1] - group.stride + group.step
+            y = F.pad(y, (-before // group.step, -after // group.step))
+            sums[group.step] = sums[group.step] + y if group.step in sums else y
+        step, y = self.largest_step, sums[self.largest_step]
+        while step := step // 2:
+            y = F.conv_transpose1d(y, 2 * self.halving, None, 2, HALVING_REACH, 1)
+            y = y + sums[step] if step in sums else y
+        return (
+            y[:, 0].index_select(1, torch.arange(x.shape[-1], device=x.device) + offset) + mean * x
+        )
+
+    def _frames(self, mask: Tensor, n_frames: Tensor, first: int, count: int) -> Tensor:
+        """Return the frames (batch, parts, rows, count, frames + 1) that meet `count` cycles."""
+        per_cycle, device = self.cycle // self.hop, mask.device
+        starts = (torch.arange(count, device=device) + first) * per_cycle
+        index = (starts[:, None] + torch.arange(-1, per_cycle, device=device)).flatten()
+        index = torch.minimum(index.clamp(min=0), n_frames - 1)[:, None, None]
+        return mask.gather(3, index.expand(*mask.shape[:3], -1)).unflatten(3, (count, per_cycle + 1))
+
+
+def _product(points: Tensor, mask: Tensor) -> Tensor:
+    """Multiply tensors (batch, parts, ...). A real mask has one part, and a complex one two."""
+    if mask.shape[1] == 1:
+        return points * mask
+    (a, b), (c, d) = points.unbind(1), mask.unbind(1)
+    return torch.stack([a * c - b * d, a * d + b * c], 1)

@@ -1,0 +1,68 @@
+"""Preparing a model for runtimes that have no FFT and no complex numbers."""
+
+import copy
+from typing import Any
+
+import torch
+from torch import nn
+
+from ._layers.apply_mask import ApplyMask
+from ._layers.layer import freeze
+from ._layers.scalogram import Scalogram
+
+__all__ = ["as_convolutions"]
+
+# A frozen layer keeps these members, which a model may read in its `forward`.
+_KEPT = "sample_rate", "hop_length", "n_scales", "f_min", "f_max", "frequencies", "row_frequencies"
+
+
+def as_convolutions(model: nn.Module) -> nn.Module:
+    """Return a copy of `model` in which each `Scalogram` and `ApplyMask` is plain real operations.
+
+    Those are strided convolutions, small matrix products and indexing, which ExecuTorch and most
+    other runtimes have. They take any batch and any length, and give the layers' results to within
+    2e-4 of the largest value. Learned rows are frozen where they are. The copy computes in float32,
+    and is slower than the original in PyTorch itself. `torch.onnx.export` does not need this step.
+
+    Args:
+        model: Any module, or one such layer. It is not changed.
+
+    Raises:
+        ValueError: If a layer has no such form. The message gives the remedy.
+
+    Examples:
+        >>> layer, x = Scalogram(f_min=0.05, hop_length=32), torch.randn(2, 1000)
+        >>> frozen = export.as_convolutions(layer)
+        >>> bool((frozen(x) - layer(x)).abs().max() < 2e-4 * layer(x).max())
+        True
+    """
+    if not isinstance(model, nn.Module):
+        raise TypeError(f"model={model!r} is not a module; pass a torch.nn.Module")
+    return _converted(copy.deepcopy(model), {})
+
+
+def _converted(module: nn.Module, done: dict[nn.Module, nn.Module]) -> nn.Module:
+    """Convert `module` in place where that is possible. `done` keeps shared layers shared."""
+    if module in done:
+        return done[module]
+    done[module] = module
+    if isinstance(module, Scalogram | ApplyMask):
+        done[module] = _frozen(module)
+    if done[module] is module:
+        children: dict[str, Any] = module._modules  # noqa: SLF001 (this also lists repeated ones)
+        for name, child in children.items():
+            if child is not None and not (isinstance(module, ApplyMask) and name == "transform"):
+                children[name] = _converted(child, done)
+    return done[module]
+
+
+def _frozen(layer: Scalogram | ApplyMask) -> nn.Module:
+    """Return a module to replace the layer, or the layer itself if a user has added to it."""
+    frozen = freeze(layer)
+    has_hooks = layer._forward_hooks or layer._forward_pre_hooks  # noqa: SLF001
+    if type(layer) not in (Scalogram, ApplyMask) or has_hooks:
+        return layer
+    if isinstance(layer, Scalogram):
+        with torch.no_grad():
+            vars(frozen).update({name: getattr(layer, name) for name in _KEPT})
+    return frozen.train(layer.training)
