@@ -18,6 +18,7 @@ nav:
       - Analysing a signal: guides/analysis.md
       - Learned filters: guides/learning.md
       - Causal layers and streams: guides/streams.md
+      - Deploying a model: guides/deployment.md
       - Coming from another library: guides/migration.md
   - Examples:
       - Classifying time series: examples/classify.md

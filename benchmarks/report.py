@@ -14,7 +14,17 @@ from matplotlib.figure import Figure
 
 import torchcwt
 
-from . import analysis, cases, coefficients, compiled, device, masking, programs, random_shapes
+from . import (
+    analysis,
+    cases,
+    coefficients,
+    compiled,
+    deployed,
+    device,
+    masking,
+    programs,
+    random_shapes,
+)
 from .coefficients import FLOOR, VARIANTS
 from .comparing import FCWT, OURS, Line, table
 from .timing import Timer
@@ -23,7 +33,7 @@ from .workloads import MAIN, OTHERS, PRIME, SHORT
 _Times = dict[str, dict[str, float]]
 _PACKAGES = (
     *("torch", "fCWT", "ssqueezepy", "PyWavelets", "ptwt", "nnAudio", "kymatio", "auvux-dsp"),
-    *("pycwt", "auraloss"),
+    *("pycwt", "auraloss", "onnxruntime"),
 )
 _START, _END = "<!-- results -->", "<!-- end of results -->"
 
@@ -54,6 +64,9 @@ def write(timer: Timer, docs: Path) -> None:
             "## Masking",
             "The audio workload, with gradients for the signals and for the mask.",
             _lines(masking.lines(timer)),
+            "## Deployed",
+            "One second at 16 kHz, on one thread, with the guides' audio rows.",
+            _lines(deployed.lines(timer)),
             "## The analysis tools",
             _lines(analysis.lines(timer)),
             "## Compiled",

@@ -44,7 +44,7 @@ def in_onnxruntime(model, length, dynamic, folder):
 )
 def test_onnx_at_any_length(build, tmp_path):
     run = in_onnxruntime(model := shake(build(), 0.02), 1000, BATCH_AND_LENGTH, tmp_path)
-    for shape in (1, 5), (3, 1000), (2, 2345):
+    for shape in (1, 25), (3, 1000), (2, 2345):
         assert_close(run(x := half_silent(*shape)), model(x))
 
 
@@ -107,14 +107,18 @@ def test_aotinductor(tmp_path):
 
 @pytest.mark.filterwarnings("ignore")
 def test_executorch():
+    pytest.importorskip("executorch")
     from executorch.exir import to_edge
     from executorch.runtime import Runtime
 
-    model, dynamic = Masker(7, **FEW).eval(), [{1: Dim("length", min=100, max=2000)}]
+    model, dynamic = (
+        Masker(7, **FEW).eval(),
+        [{0: Dim("batch", max=4), 1: Dim("length", min=100, max=2000)}],
+    )
     program = torch.export.export(
-        as_convolutions(model), (torch.randn(1, 500),), dynamic_shapes=dynamic
+        as_convolutions(model), (torch.randn(2, 500),), dynamic_shapes=dynamic
     )
     loaded = Runtime.get().load_program(to_edge(program).to_executorch().buffer)
     method = loaded.load_method("forward")
-    for length in 500, 1234:
-        assert_close(method.execute([x := half_silent(1, length)])[0], model(x))
+    for shape in (2, 500), (3, 1234):
+        assert_close(method.execute([x := half_silent(*shape)])[0], model(x))

@@ -80,14 +80,10 @@ def halving_taps() -> Tensor:
     return torch.from_numpy(taps / taps.sum())[None, None]
 
 
-def frame_windows(hop: int, stride: int, cycle: int) -> Tensor:
-    """Return the Hann windows (points, frames + 1) that meet one `cycle` of samples.
-
-    The cycle starts where a window does. Column 0 is the second half of the window before that.
-    """
-    times = torch.arange(0, cycle, stride, dtype=torch.float64)[:, None] / hop
-    phase = times - torch.arange(-1, cycle // hop)
-    return torch.sin(phase.clamp(0, 2) * (math.pi / 2)).square() * ((phase > 0) & (phase < 2))
+def frame_windows(hop: int, frames: range, times: range) -> Tensor:
+    """Return the Hann windows (frames, times). That of frame m starts at the time m * hop."""
+    phase = torch.tensor(times, dtype=torch.float64) / hop - torch.tensor(frames)[:, None]
+    return torch.sin(phase * (math.pi / 2)).square() * ((phase > 0) & (phase < 2))
 
 
 def lay_out(

@@ -33,8 +33,8 @@ class _Group(nn.Module):
         if layout.dual:
             self.register_buffer("dual", layout.dual.weights)
 
-    def points(self, signal: Tensor, margins: Sequence[int], n_cycles: int) -> Tensor:
-        """Return the rows (batch, parts, rows, cycles, points) of `signal` (batch, 1, n).
+    def points(self, signal: Tensor, margins: Sequence[int]) -> Tensor:
+        """Return the rows (batch, parts, rows, points) of `signal` (batch, 1, n).
 
         The signal is at this group's step, and has `margins` of so many samples beyond the cycles.
         """
@@ -42,11 +42,9 @@ class _Group(nn.Module):
             margins[0] - self.lags[0],
             margins[1] - self.lags[1] + self.stride - self.step,
         )
-        signal = F.pad(signal, (-before // self.step, -after // self.step))
+        signal = _crop(signal, -1, before // self.step, after // self.step)
         points = F.conv1d(signal, self.taps, stride=self.stride // self.step)
-        # An exporter cannot tell what a size of -1 stands for, if the length is dynamic.
-        parts = len(self.taps) // self.n_rows
-        return points.reshape(signal.shape[0], parts, self.n_rows, n_cycles, len(self.windows))
+        return points.unflatten(1, (len(self.taps) // self.n_rows, self.n_rows))
 
 
 class _Convolutions(nn.Module):
@@ -89,37 +87,42 @@ class PowerConvolutions(_Convolutions):
 
     def __init__(self, axis: TimeAxis, layouts: Sequence[GroupLayout]) -> None:
         super().__init__(axis, layouts)
-        self.groups = [_Group(layout, self._mean_windows(layout.stride)) for layout in layouts]
+        # The last window of a cycle goes on for a hop, which is rounded up to all groups' points.
+        stride = max(layout.stride for layout in layouts)
+        self.overhang = -(-self.hop // stride) * stride
+        self.groups = [_Group(layout, self._mean_windows(layout)) for layout in layouts]
         self.parts = nn.ModuleList(self.groups)
         self.margins = [self._margin(max(g.lags[side] for g in self.groups)) for side in (0, 1)]
 
     def forward(self, x: Tensor, lengths: Tensor, complex_pairs: bool) -> Tensor:
         """Return (batch, rows, frames). `ForwardTransform` describes `complex_pairs`."""
         n_frames = (x.shape[-1] + self.extra + self.hop - 1) // self.hop
-        n_cycles = (x.shape[-1] + self.extra + self.cycle - 1) // self.cycle + 1
-        count = n_cycles * self.cycle + sum(self.margins)
+        # With one cycle to spare, an exporter never takes their number for the constant 1.
+        n_cycles = (x.shape[-1] + self.extra + self.cycle - 1) // self.cycle + (
+            self.cycle > self.hop
+        )
+        count = n_cycles * self.cycle + self.overhang + sum(self.margins)
         signals, sums = self._at_all_rates(x, lengths, -self.margins[0], count), []
         for group in self.groups:
-            points = group.points(signals[group.step], self.margins, n_cycles)
+            points = group.points(signals[group.step], self.margins)
             if complex_pairs:
                 a, b = points.chunk(2)
                 turned = torch.stack([-b[:, 1], b[:, 0]], 1)
                 points = torch.cat([a + turned, a - turned])
-            sums.append(((points * points) @ group.windows).sum(1))
-        by_cycle = torch.cat(sums, 1)
-        # The last frame of a cycle has its second half in the next one.
-        last = by_cycle[:, :, :-1, -1:] + by_cycle[:, :, 1:, :1]
+            stride = 1, self.cycle // group.stride
+            sums.append(F.conv2d(points * points, group.windows, stride=stride))
+        by_cycle = torch.cat(sums, 2)  # This is (batch, frames in a cycle, rows, cycles).
         if self.cycle == self.hop:
-            return last[..., 0]
-        frames = torch.cat([by_cycle[:, :, :-1, 1:-1], last], -1).flatten(2)
+            return by_cycle[:, 0]
+        frames = by_cycle.movedim(1, 3).flatten(2)
         return frames.index_select(2, torch.arange(n_frames, device=x.device))
 
-    def _mean_windows(self, stride: int) -> Tensor:
-        """Return the `frame_windows`, scaled so that each adds up to 1."""
-        windows = frame_windows(self.hop, stride, self.cycle)
-        totals = windows.sum(0)
-        totals[0] = totals[-1] = totals[0] + totals[-1]
-        return windows / totals
+    def _mean_windows(self, layout: GroupLayout) -> Tensor:
+        """Return the weights (frames, parts, 1, points) that average the frames of one cycle."""
+        times = range(0, self.cycle + self.overhang, layout.stride)
+        windows = frame_windows(self.hop, range(self.cycle // self.hop), times)[:, None, None]
+        parts = len(layout.taps.weights) // len(layout.rows)
+        return (windows / windows.sum(-1, keepdim=True)).repeat(1, parts, 1, 1)
 
 
 class MaskConvolutions(_Convolutions):
@@ -133,14 +136,14 @@ class MaskConvolutions(_Convolutions):
 
     def __init__(self, axis: TimeAxis, layouts: Sequence[GroupLayout], mask_rows: Tensor) -> None:
         super().__init__(axis, layouts)
-        self.groups = [_Group(g, frame_windows(self.hop, g.stride, self.cycle)) for g in layouts]
+        self.groups = [_Group(layout, self._spreading(layout.stride)) for layout in layouts]
         self.parts = nn.ModuleList(self.groups)
         self.register_buffer("mask_rows", mask_rows)
         # The result is built up on the cycles from this time on, which hold the signal and `smear`.
         self.start = (-self.anchor - self.smear) // self.cycle * self.cycle
         # A group's points must go on for so many cycles before and after those.
         self.extra_cycles = [
-            [-(-lag // self.cycle) for lag in g.dual_lags[::-1]] for g in self.groups
+            [-(-max(lag, g.stride) // self.cycle) for lag in g.dual_lags[::-1]] for g in self.groups
         ]
         pairs = [*zip(self.groups, self.extra_cycles, strict=True)]
         self.margins = [
@@ -167,13 +170,13 @@ class MaskConvolutions(_Convolutions):
         by_group = frames.index_select(2, self.mask_rows).split([g.n_rows for g in self.groups], 2)
         for group, extra, own in zip(self.groups, self.extra_cycles, by_group, strict=True):
             margins = [margin - n * cycle for margin, n in zip(self.margins, extra, strict=True)]
-            points = group.points(signals[group.step], margins, n_cycles + sum(extra))
-            spread = F.pad(own, (0, 0, extra[0] - most[0], extra[1] - most[1])) @ group.windows.T
-            masked = _product(points, spread).flatten(3).flatten(1, 2)
+            points = group.points(signals[group.step], margins)
+            spread = _crop(own, -2, most[0] - extra[0], most[1] - extra[1]) @ group.windows
+            masked = _product(points, spread.flatten(3))
             y = F.conv_transpose1d(masked, group.dual, stride=group.stride // group.step)
             before = extra[0] * cycle + group.dual_lags[0]
             after = extra[1] * cycle + group.dual_lags[1] - group.stride + group.step
-            y = F.pad(y, (-before // group.step, -after // group.step))
+            y = _crop(y, -1, before // group.step, after // group.step)
             sums[group.step] = sums[group.step] + y if group.step in sums else y
         step, y = self.largest_step, sums[self.largest_step]
         while step := step // 2:
@@ -183,18 +186,30 @@ class MaskConvolutions(_Convolutions):
             y[:, 0].index_select(1, torch.arange(x.shape[-1], device=x.device) + offset) + mean * x
         )
 
+    def _spreading(self, stride: int) -> Tensor:
+        """Return the windows (frames + 1, points) that meet a cycle, from the one before it on."""
+        frames, times = range(-1, self.cycle // self.hop), range(0, self.cycle, stride)
+        return frame_windows(self.hop, frames, times)
+
     def _frames(self, mask: Tensor, n_frames: Tensor, first: int, count: int) -> Tensor:
         """Return the frames (batch, parts, rows, count, frames + 1) that meet `count` cycles."""
         per_cycle, device = self.cycle // self.hop, mask.device
         starts = (torch.arange(count, device=device) + first) * per_cycle
-        index = (starts[:, None] + torch.arange(-1, per_cycle, device=device)).flatten()
-        index = torch.minimum(index.clamp(min=0), n_frames - 1)[:, None, None]
-        return mask.gather(3, index.expand(*mask.shape[:3], -1)).unflatten(3, (count, per_cycle + 1))
+        columns = []
+        for frame in range(-1, per_cycle):
+            index = torch.minimum((starts + frame).clamp(min=0), n_frames - 1)[:, None, None]
+            columns.append(mask.gather(3, index.expand(*mask.shape[:3], -1)))
+        return torch.stack(columns, -1)
+
+
+def _crop(x: Tensor, dim: int, before: int, after: int) -> Tensor:
+    """Remove so many elements from the two ends of an axis."""
+    return x.narrow(dim, before, x.shape[dim] - before - after)
 
 
 def _product(points: Tensor, mask: Tensor) -> Tensor:
-    """Multiply tensors (batch, parts, ...). A real mask has one part, and a complex one two."""
+    """Multiply tensors (batch, parts, rows, n), and return (batch, parts * rows, n)."""
     if mask.shape[1] == 1:
-        return points * mask
+        return torch.cat([part * mask[:, 0] for part in points.unbind(1)], 1)
     (a, b), (c, d) = points.unbind(1), mask.unbind(1)
-    return torch.stack([a * c - b * d, a * d + b * c], 1)
+    return torch.cat([a * c - b * d, a * d + b * c], 1)

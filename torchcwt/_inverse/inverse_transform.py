@@ -16,11 +16,12 @@ from .._forward.plan_cache import PlanCache, PlanKey
 from .._modes import (
     assert_traced_length,
     default_device,
+    fixed_length,
     freezes_for_onnx,
     in_func_transform,
+    is_exporting,
     outside_torch_modes,
 )
-from .._modes import fixed_length, is_exporting
 from .._time.boundaries import name_of
 from .dual_frame import DualFrame, FrameFunction, condition_number, with_enough_precision
 from .edge_correction import EdgeCorrection
@@ -68,8 +69,8 @@ class InverseTransform:
         """
         if exact and self.needs_solve and is_exporting():
             raise ValueError(
-                f"with boundary={name_of(self._axis.boundary)!r} this inverse is an iterative solve, "
-                "which cannot be exported; use boundary='full' or 'periodic', or ApplyMask"
+                f"with boundary={name_of(self._axis.boundary)!r} this inverse is an iterative "
+                "solve, which cannot be exported; use boundary='full', or ApplyMask"
             )
         outputs = [assert_traced_length(c, fixed_length(c.shape[-1])) for c in outputs]
         prepare = partial(self.synthesis, outputs[0], int(length), state, exact)
