@@ -1,6 +1,7 @@
 """Remove steady noise from an audio file of any length.
 
-The file is streamed through the transform, a threshold on each row, and the inverse.
+By default each long piece goes through `functional.denoise`. With a given strength, the file is
+streamed through the transform, a threshold on each row, and the inverse.
 """
 
 import argparse
@@ -16,12 +17,15 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 from tqdm import tqdm
 
-from torchcwt import CWT, ICWT, Morlet, Shrinkage
+from torchcwt import CWT, ICWT, Morlet, Shrinkage, functional
 
 from .common import files, recordings
 from .common.text import InputError
 
 _BLOCK = 2**16  # So many samples are read at once.
+# `denoise` gets so many blocks at a time, and these pieces overlap by so many samples.
+_BLOCKS_IN_PIECE, _OVERLAP = 16, 4096
+_USUAL_STRENGTH = 2.0
 _SILENT_RUN = 32  # So many equal samples in a row count as digital silence.
 _NO_NOISE = 1e-4  # Noise below this fraction of the signal's level counts as none.
 _EMPTY_ROW = 0.1  # A row with less than this fraction of the noise's level is reported as empty.
@@ -29,13 +33,13 @@ _MAX_WAV_BYTES = 2**32 - 2**20  # A plain WAV cannot be larger.
 
 
 def cleaned_blocks(
-    source: soundfile.SoundFile, strength: float, noise_seconds: float | None
+    source: soundfile.SoundFile, strength: float | None, noise_seconds: float | None
 ) -> Iterator[Tensor]:
     """Yield the cleaned audio in blocks (channels, samples), in memory that does not grow.
 
     Args:
         source: The open file.
-        strength: The ratio of each threshold to the noise's level.
+        strength: The ratio of each threshold to the noise's level, or None to tune nothing.
         noise_seconds: How much of the start is noise alone, or None to take the noise for white.
     """
     rate = source.samplerate
@@ -43,10 +47,18 @@ def cleaned_blocks(
         Morlet(12), sample_rate=rate, f_min=min(80, rate / 20), boundary="full", check_finite=True
     )
     size = _BLOCK if noise_seconds is None else max(round(noise_seconds * rate), 1)
+    sounds, noise_only = _first_sound(source, size), noise_seconds is not None
     shrinkages = [
-        _calibrated(cwt, sound, strength, noise_seconds is not None, f"channel {i + 1}")
-        for i, sound in enumerate(_first_sound(source, size))
+        _calibrated(cwt, sound, strength or _USUAL_STRENGTH, noise_only, f"channel {i + 1}")
+        for i, sound in enumerate(sounds)
     ]
+    if strength is None:
+        noises = [
+            0.0 if isinstance(layer, nn.Identity) else sound if noise_only else None
+            for layer, sound in zip(shrinkages, sounds, strict=True)
+        ]
+        yield from _denoised(source, noises)
+        return
 
     def shrunk(c: Tensor) -> Tensor:
         return torch.stack([shrink(own) for shrink, own in zip(shrinkages, c, strict=True)])
@@ -56,6 +68,26 @@ def cleaned_blocks(
         yield synthesis.push(shrunk(analysis.push(block)))
     yield synthesis.push(shrunk(analysis.flush()))
     yield synthesis.flush()
+
+
+def _denoised(source: soundfile.SoundFile, noises: list[Tensor | float | None]) -> Iterator[Tensor]:
+    """Yield cross-faded pieces (channels, samples), given each channel's argument `noise`."""
+    noisy = earlier = torch.empty(source.channels, 0)
+    while True:
+        blocks = [_read(source, _BLOCK) for _ in range(_BLOCKS_IN_PIECE)]
+        if source.frames - source.tell() < _BLOCK:  # A short rest could not tell its own noise.
+            blocks.append(_read(source, _BLOCK))
+        noisy, size = torch.cat([noisy, *blocks], -1), earlier.shape[-1]
+        if not noisy.isfinite().all():
+            raise InputError(f"{source.name} has samples that are not finite; fill them in")
+        pairs = zip(noisy, noises, strict=True)
+        cleaned = torch.stack([functional.denoise(x, noise=noise) for x, noise in pairs])
+        cleaned[:, :size] = earlier.lerp(cleaned[:, :size], torch.linspace(0, 1, size))
+        if blocks[-1].shape[-1] < _BLOCK:
+            yield cleaned
+            return
+        yield cleaned[:, :-_OVERLAP]
+        noisy, earlier = noisy[:, -_OVERLAP:], cleaned[:, -_OVERLAP:]
 
 
 def _first_sound(source: soundfile.SoundFile, size: int) -> list[Tensor]:
@@ -104,7 +136,9 @@ def main(argv: list[str] | None = None) -> None:
     parser = argparse.ArgumentParser(prog="python -m examples.clean_audio", description=__doc__)
     parser.add_argument("input", type=Path)
     parser.add_argument("output", type=Path, help="its extension chooses the format")
-    parser.add_argument("--strength", type=float, default=2.0, help="threshold over noise level")
+    parser.add_argument(
+        "--strength", type=float, help="use plain thresholds, so many times the noise's level"
+    )
     parser.add_argument(
         "--noise-seconds",
         type=float,
@@ -115,7 +149,7 @@ def main(argv: list[str] | None = None) -> None:
     kind = args.output.suffix[1:].upper()
     if kind not in soundfile.available_formats() or not soundfile.default_subtype(kind):
         raise InputError(f"the output {args.output} has no audio format; end it in .wav or .flac")
-    if not 0 < args.strength < math.inf:
+    if args.strength is not None and not 0 < args.strength < math.inf:
         raise InputError(f"--strength {args.strength:g} is not valid; give a number above 0")
     if args.noise_seconds is not None and not 0 < args.noise_seconds <= 10:
         raise InputError(f"--noise-seconds {args.noise_seconds:g} is not valid; give 0 to 10")

@@ -78,6 +78,29 @@ def pair(name: str, values: Any, each: str) -> tuple[Any, Any]:
     return values[0], values[1]
 
 
+def axis(name: str, dim: Any, n_axes: int) -> None:
+    if not isinstance(dim, int | np.integer) or not -n_axes <= dim < n_axes:
+        raise ValueError(
+            f"{name}={dim!r} is not an axis of the signal; pass {-n_axes} to {n_axes - 1}"
+        )
+
+
+def numeric_array(name: str, values: Any) -> np.ndarray:
+    """Return an array or nested lists as an array of numbers, without a copy if it is one."""
+    if _has_masked(values):
+        raise ValueError(f"{name} has masked values; fill them in with .filled(...)")
+    array = np.asarray(values)
+    if array.dtype.kind not in "biufc":
+        raise TypeError(f"{name} has dtype {array.dtype}; pass numbers")
+    return array
+
+
+def _has_masked(values: Any) -> bool:
+    if isinstance(values, list | tuple):
+        return any(_has_masked(item) for item in values if type(item) not in (int, float))
+    return bool(np.ma.is_masked(values))
+
+
 def floating(name: str, x: Tensor) -> Tensor:
     """Return `x` in the precision it is computed in: double stays, and all else becomes single."""
     if not isinstance(x, Tensor):

@@ -1,5 +1,6 @@
-"""The transform and its inverses as functions. A tensor gives a tensor, and an array an array.
+"""The transform, its inverses and a denoiser as functions.
 
+A tensor gives a tensor, and an array an array.
 The layers of the last few sets of options are kept, so a loop designs its filters only once.
 Options that hold a function or a wavelet of your own are not kept.
 """
@@ -12,17 +13,21 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
+from . import _checks
 from ._analysis import retrieval
 from ._cache import Cache
+from ._denoising import arguments, blocks
 from ._layers.cwt import CWT
 from ._layers.icwt import ICWT
 from ._layers.layer import set_input_checks
 from ._layers.multirate import MultirateCWT
+from ._modes import outside_torch_modes
+from ._progress import Progress
 from ._warnings import warn
 from ._wavelets import Wavelet
 from ._wavelets.names import BUILT_IN
 
-__all__ = ["cwt", "from_magnitude", "icwt"]
+__all__ = ["cwt", "denoise", "from_magnitude", "icwt"]
 
 _Method = Literal["exact", "quadrature"]
 _LAYERS: Cache[Hashable, CWT] = Cache(max_entries=4)
@@ -70,7 +75,7 @@ def cwt(
     """
     layer, signal = _layer(wavelet, options), _tensor("x", x)
     if signal.ndim:
-        _check_dim(dim, signal.ndim)
+        _checks.axis("dim", dim, signal.ndim)
     # This is for a pandas table that is taller than wide. The layer itself warns of a very tall
     # one.
     if hasattr(x, "columns") and dim == -1 and 16 * signal.shape[1] > len(signal) > signal.shape[1]:
@@ -121,9 +126,54 @@ def icwt(
         array([1., 2., 3.])
     """
     x = ICWT(_layer(wavelet, options), method)(_tensor("coefficients", coefficients))
-    _check_dim(dim, x.ndim)
+    _checks.axis("dim", dim, x.ndim)
     x = x.movedim(-1, dim)
     return x if isinstance(coefficients, Tensor) else x.numpy()
+
+
+def denoise(x: Any, *, noise: Any = None, dim: int = -1, progress: bool = False) -> Any:
+    """Return the signals `x` without their noise. There is nothing to tune.
+
+    Five wavelet transforms are thresholded, and are mixed by an estimate of their error. Each
+    signal is cleaned by itself, in blocks and on the CPU, and the same input always gives the same
+    output.
+
+    The result has no gradient. It is of the kind and the shape of `x`, in float64 if `x` has that
+    dtype or holds wide integers, and otherwise in float32.
+
+    Args:
+        x: A tensor, an array or a list with time on the axis `dim`, or a `Series` or a `DataFrame`
+            of pandas with time down its rows.
+        noise: The standard deviation of white noise, for all signals or in an array with one for
+            each. Or else a recording of noise alone, of any length and colour, for all signals or
+            laid out as `x` is. By default the noise is taken to be white, and its level is
+            estimated. In a long signal, that level may change.
+        dim: The axis of time in `x`.
+        progress: Whether to show on standard error how far the work has got.
+
+    Examples:
+        >>> clean = np.sign(np.sin(np.arange(4000) / 200))
+        >>> noisy = clean + 0.3 * np.random.default_rng(0).standard_normal(4000)
+        >>> bool((denoise(noisy) - clean).std() < 0.08)
+        True
+    """
+    signals = arguments.as_signals("x", x, dim)
+    if not signals.ndim:
+        raise ValueError(f"x={x!r} has no axis of time; pass a sequence of samples")
+    arguments.warn_if_transposed(x, signals, dim)
+    noise_of = arguments.noise_models(noise, signals, 0 if arguments.is_pandas(x) else dim)
+    is_wide = signals.itemsize > (4 if signals.dtype.kind == "f" else 2)
+    cleaned = np.empty_like(signals, np.float64 if is_wide else np.float32)
+    shown = Progress("denoise", signals.size, _checks.flag("progress", progress))
+
+    @torch.no_grad()
+    @torch.autocast("cpu", enabled=False)
+    def clean_all() -> None:
+        for index in np.ndindex(signals.shape[:-1] if signals.size else (0,)):
+            blocks.clean(signals[index], cleaned[index], noise_of(index), shown)
+
+    outside_torch_modes(clean_all)
+    return arguments.like(x, cleaned, dim)
 
 
 def from_magnitude(
@@ -190,20 +240,11 @@ def _hashable(value: Any) -> Hashable | None:
     return None
 
 
-def _check_dim(dim: int, axes: int) -> None:
-    if not isinstance(dim, int | np.integer) or not -axes <= dim < axes:
-        raise ValueError(f"dim={dim!r} is not an axis of the signal; pass {-axes} to {axes - 1}")
-
-
 def _tensor(name: str, values: Any) -> Tensor:
     """Convert an array or a list to a tensor of the same shape, in a dtype that a layer takes."""
     if isinstance(values, Tensor):
         return values
-    if _has_masked(values):
-        raise ValueError(f"{name} has masked values; fill them in with .filled(...)")
-    array = np.asarray(values)
-    if array.dtype.kind not in "biufc":
-        raise TypeError(f"{name} has dtype {array.dtype}; pass numbers")
+    array = _checks.numeric_array(name, values)
     if array.dtype.kind == "c":
         dtype: type = np.complex128 if array.itemsize > 8 else np.complex64
     elif array.dtype.kind == "f":
@@ -212,9 +253,3 @@ def _tensor(name: str, values: Any) -> Tensor:
         dtype = np.int64 if array.itemsize > 2 and array.max(initial=0) < 2**63 else np.float32
     # The copy has native byte order and positive strides, and may be written to.
     return torch.from_numpy(np.array(array, dtype, order="C"))
-
-
-def _has_masked(values: Any) -> bool:
-    if isinstance(values, list | tuple):
-        return any(_has_masked(item) for item in values if type(item) not in (int, float))
-    return bool(np.ma.is_masked(values))

@@ -75,8 +75,10 @@ def noisy(tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize("extra", [[], ["--noise-seconds=0.9"]])
-def test_audio_is_cleaned_block_by_block(tmp_path, noisy, extra):
-    clean_audio.main([f"{tmp_path}/in.wav", f"{tmp_path}/out.flac", *extra])
+@pytest.mark.parametrize("strength", [[], ["--strength=2"]])
+def test_audio_is_cleaned_block_by_block(tmp_path, monkeypatch, noisy, extra, strength):
+    monkeypatch.setattr(clean_audio, "_BLOCKS_IN_PIECE", 2)
+    clean_audio.main([f"{tmp_path}/in.wav", f"{tmp_path}/out.flac", *extra, *strength])
     cleaned, rate = soundfile.read(tmp_path / "out.flac")
     assert (cleaned.shape, rate) == (noisy.shape, 8000)
     assert (cleaned - noisy).std() < 0.05 / 3

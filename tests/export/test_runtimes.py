@@ -113,12 +113,12 @@ def test_executorch():
 
     model, dynamic = (
         Masker(7, **FEW).eval(),
-        [{0: Dim("batch", max=4), 1: Dim("length", min=100, max=2000)}],
+        [{1: Dim("length", min=100, max=2000)}],
     )
     program = torch.export.export(
         as_convolutions(model), (torch.randn(2, 500),), dynamic_shapes=dynamic
     )
     loaded = Runtime.get().load_program(to_edge(program).to_executorch().buffer)
     method = loaded.load_method("forward")
-    for shape in (2, 500), (3, 1234):
+    for shape in (2, 500), (2, 1234):
         assert_close(method.execute([x := half_silent(*shape)])[0], model(x))

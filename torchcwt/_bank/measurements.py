@@ -105,6 +105,18 @@ def white_noise_response(bank: FilterBank, rows: RowParameters) -> tuple[np.ndar
     return np.sqrt(mean_power), mean_power * rows.weight.numpy(), mean_power / peak_power
 
 
+def noise_gains(bank: FilterBank, rows: RowParameters) -> tuple[np.ndarray, np.ndarray]:
+    """Return how much of a noise's power in each cell of the log grid each row gets.
+
+    Returns:
+        The edges (n + 1,) of the cells from 0 to Nyquist, in radians, and the gains (J + 2, n).
+    """
+    omega, power = (t.numpy() for t in _power_on_log_grid(bank, rows))
+    edges = np.concatenate([[0], (omega[1:] + omega[:-1]) / 2, [math.pi]])
+    is_real = np.array([bank.design.is_real(row) for row in range(len(power))])
+    return edges, power * np.where(is_real, 1, 0.5)[:, None]
+
+
 def _power_on_log_grid(bank: FilterBank, rows: RowParameters) -> tuple[Tensor, Tensor]:
     """Return the frequencies (n,) of the log grid, and the squared filters (J + 2, n) there."""
     design, omega = bank.design, bank.design.log_grid()[0]

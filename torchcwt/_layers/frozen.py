@@ -117,7 +117,6 @@ def _check_signals(x: Tensor, must_be_real: bool) -> Tensor:
 def _lengths(x: Tensor, lengths: Any) -> Tensor:
     """Return the number of samples (..., 1) that each of the signals `x` (..., T) has."""
     if lengths is None:
-        # ExecuTorch fails on `torch.full` with a dynamic batch.
         return torch.full_like(x.real[..., :1], x.shape[-1], dtype=torch.int64)
     given = torch.as_tensor(lengths, device=x.device).long()
     return given.reshape(*given.shape, *[1] * (x.ndim - given.ndim)).expand(*x.shape[:-1], 1)

@@ -41,14 +41,14 @@ def warn_if_not_finite(name: str, x: Tensor) -> None:
         )
 
 
-def warn_if_transposed(name: str, x: Tensor) -> None:
+def warn_if_transposed(name: str, x: Tensor, option: str = "dim=-2 to functional.cwt") -> None:
     """Warn if the signals `x` (..., T) look as if they were (..., T, channels)."""
     few_samples = x.ndim > 1 and x.shape[-1] <= _MAX_CHANNELS
     if few_samples and x.shape[-2] >= max(_MAX_CHANNELS * x.shape[-1], _MIN_SAMPLES):
         warn(
             f"{name} has shape {tuple(x.shape)}, and its last axis is taken for time, which gives "
             f"signals of {x.shape[-1]} samples; if time runs down the rows, pass {name}.mT, or "
-            "dim=-2 to functional.cwt"
+            f"{option}"
         )
 
 

@@ -1,0 +1,1 @@
+"""Denoising with nothing to tune, which is `functional.denoise`."""
