@@ -7,6 +7,7 @@ import torch
 from torch import nn
 
 from ._layers.apply_mask import ApplyMask
+from ._layers.forward_layer import device_of
 from ._layers.layer import freeze
 from ._layers.scalogram import Scalogram
 
@@ -38,27 +39,30 @@ def as_convolutions(model: nn.Module) -> nn.Module:
     """
     if not isinstance(model, nn.Module):
         raise TypeError(f"model={model!r} is not a module; pass a torch.nn.Module")
-    return _converted(copy.deepcopy(model), {})
-
-
-def _converted(module: nn.Module, done: dict[nn.Module, nn.Module]) -> nn.Module:
-    """Convert `module` in place where that is possible. `done` keeps shared layers shared."""
-    if module in done:
-        return done[module]
-    done[module] = module
-    if isinstance(module, Scalogram | ApplyMask):
-        done[module] = _frozen(module)
-    if done[module] is module:
+    copies: dict[int, Any] = {}  # `deepcopy` fills this with the copy of each object, by its id.
+    result, replacements = copy.deepcopy(model, copies), {}
+    for original in _layers_in_use(model):
+        # The copy of a layer that holds no tensors does not know its device.
+        device = device_of(original if isinstance(original, Scalogram) else original.transform)
+        replacements[copies[id(original)]] = _frozen(copies[id(original)], device)
+    for module in [*result.modules()]:
         children: dict[str, Any] = module._modules  # noqa: SLF001 (this also lists repeated ones)
-        for name, child in children.items():
-            if child is not None and not (isinstance(module, ApplyMask) and name == "transform"):
-                children[name] = _converted(child, done)
-    return done[module]
+        if not isinstance(module, ApplyMask):  # That one needs its transform as it is.
+            children.update({k: replacements[v] for k, v in children.items() if v in replacements})
+    return replacements.get(result, result)
 
 
-def _frozen(layer: Scalogram | ApplyMask) -> nn.Module:
+def _layers_in_use(module: nn.Module) -> set[Scalogram | ApplyMask]:
+    """Return the layers to freeze. A `Scalogram` that only an `ApplyMask` holds is never called."""
+    found = {module} if isinstance(module, Scalogram | ApplyMask) else set()
+    if isinstance(module, ApplyMask):
+        return found
+    return found.union(*map(_layers_in_use, module.children()))
+
+
+def _frozen(layer: Scalogram | ApplyMask, device: torch.device) -> nn.Module:
     """Return a module to replace the layer, or the layer itself if a user has added to it."""
-    frozen = freeze(layer)
+    frozen = freeze(layer, device)
     has_hooks = layer._forward_hooks or layer._forward_pre_hooks  # noqa: SLF001
     if type(layer) not in (Scalogram, ApplyMask) or has_hooks:
         return layer

@@ -236,6 +236,12 @@ def operator_of(layer: ForwardLayer) -> tuple[WaveletOperator, Sequence[Tensor]]
     return layer._operator, layer._state()  # noqa: SLF001
 
 
+def device_of(layer: ForwardLayer) -> torch.device:
+    """Return the device that a layer was built on or moved to, even if it holds no tensors."""
+    device = layer._buffer_prototype.device  # noqa: SLF001
+    return torch.device("cpu") if device.type == "meta" else device
+
+
 def stream_checks(layer: ForwardLayer) -> SignalChecks:
     """Return the checks for the samples of one new stream through a layer."""
     return SignalChecks(layer._check_chunk, layer._warn_if_too_short)  # noqa: SLF001

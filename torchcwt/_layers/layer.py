@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
-from itertools import chain
 from typing import Any, ClassVar
 
 import torch
@@ -76,10 +75,8 @@ class Layer(nn.Module):
         vars(self).update({name: v for name, v in options.items() if not hasattr(self, name)})
 
 
-def freeze(layer: Layer) -> nn.Module:
+def freeze(layer: Layer, device: torch.device) -> nn.Module:
     """Make a layer compute by convolutions from now on, and return the module that holds them."""
-    tensors = chain(layer.parameters(), layer.buffers())
-    device = next((t.device for t in tensors if not t.is_meta), torch.device("cpu"))
     layer.add_module(_FROZEN, frozen := layer._freeze_on(device))  # noqa: SLF001
     return frozen
 
