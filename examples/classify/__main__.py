@@ -1,23 +1,27 @@
-"""Classify the data sets in a folder of the UCR archive's layout, and print their test accuracies.
+"""Classify the data sets in a folder of the UCR or UEA archive, and print their test accuracies.
 
-The data set NAME has the files NAME/NAME_TRAIN.tsv and NAME/NAME_TEST.tsv, which may end in .gz.
-Each line holds a class, and then the samples of one series.
+The data set NAME has the files NAME/NAME_TRAIN.tsv and NAME/NAME_TEST.tsv, in which each line holds
+a class and then one series. They may also be .ts files, and may end in .gz. Or it is one file
+NAME.npz, with the arrays X_train, y_train, X_test and y_test.
 """
 
 import argparse
+import sys
+import warnings
 from pathlib import Path
 
 import numpy as np
 from tqdm import tqdm
 
+from torchcwt.sklearn import WaveletClassifier
+
 from ..common import files
-from ..common.labelled_rows import read_labelled_rows
 from ..common.text import InputError
-from .estimator import train
+from .archive import Split, find_files, find_names, read_splits
+from .estimator import Banks, train
 from .features import stft_banks, wavelet_banks
 from .picture import draw
 
-_PREDICTED_AT_ONCE = 500
 # The design of the features never saw these: every third of 70 data sets, in the order of length.
 _HELD_OUT = """
     Beef Chinatown Coffee CricketX DiatomSizeReduction DistalPhalanxOutlineCorrect Earthquakes
@@ -27,12 +31,26 @@ _HELD_OUT = """
 """
 
 
-def _split_file(folder: Path, name: str, split: str) -> Path:
-    plain = folder / name / f"{name}_{split}.tsv"
-    for path in plain, plain.with_suffix(".tsv.gz"):
-        if path.is_file():
-            return path
-    raise InputError(f"{plain} is missing, also with .gz; give a folder in the archive's layout")
+def _accuracy(banks: Banks, training: Split, test: Split) -> float:
+    split = training
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        try:
+            classifier = WaveletClassifier(banks).fit(training.series, training.labels)
+            split = test  # As a list, its series may have another length than the training series.
+            accuracy = classifier.score(list(test.series), test.labels)
+        except ValueError as error:
+            raise InputError(f"{split.path}: {error}") from None
+    for warning in caught or ():
+        tqdm.write(f"warning: {training.path.stem}: {warning.message}", sys.stderr)
+    return accuracy
+
+
+def _note_unequal_lengths(name: str, splits: list[Split]) -> None:
+    """A line that was cut off by accident looks like a short series, so tell the user of those."""
+    known = [~np.isnan(split.series).all(1) for split in splits]
+    lengths = np.concatenate([k.shape[1] - k[:, ::-1].argmax(1) for k in known])
+    if np.ptp(lengths):
+        tqdm.write(f"note: {name} has {lengths.min()} to {lengths.max()} samples", sys.stderr)
 
 
 def main(argv: list[str] | None = None) -> None:
@@ -42,32 +60,25 @@ def main(argv: list[str] | None = None) -> None:
     parser.add_argument("--stft", action="store_true", help="add the accuracy with an STFT")
     parser.add_argument("--picture", type=Path, help="draw what one data set's classifier uses")
     args = parser.parse_intermixed_args(argv)
-    names = args.names or sorted({p.parent.name for p in args.folder.glob("*/*_TRAIN.tsv*")})
-    if not names:
-        raise InputError(f"{args.folder} has no NAME/NAME_TRAIN.tsv; give the archive's folder")
-    paths = {name: [_split_file(args.folder, name, s) for s in ("TRAIN", "TEST")] for name in names}
-    if args.picture and (len(names) > 1 or args.picture.suffix not in (".png", ".svg", ".pdf")):
+    paths = {name: find_files(args.folder, name) for name in args.names or find_names(args.folder)}
+    if args.picture and (len(paths) > 1 or args.picture.suffix not in (".png", ".svg", ".pdf")):
         raise InputError(f"--picture {args.picture} needs one NAME, and a .png, .svg or .pdf file")
 
     def line(name: str, accuracies: np.ndarray) -> str:
         return f"{name} " + "  STFT ".join(f"{accuracy:.4f}" for accuracy in accuracies)
 
     results = []
-    for name, (train_path, test_path) in (progress := tqdm(paths.items(), unit=" data sets")):
+    for name in (progress := tqdm(paths, unit=" data sets")):
         progress.set_description(name)
-        labels, series = read_labelled_rows(train_path)
-        truth, tests = read_labelled_rows(test_path, series.shape[1])
-        if len(set(labels)) < 2 or series.shape[1] < 4:
-            raise InputError(
-                f"{train_path} is too small; give two classes and four samples or more"
-            )
-        batches, accuracies = np.array_split(tests, -(-len(tests) // _PREDICTED_AT_ONCE)), []
-        for banks in (wavelet_banks, stft_banks)[: 1 + args.stft]:
-            classifier = train(series, labels, banks)
-            accuracies.append(np.mean(np.concatenate([*map(classifier.predict, batches)]) == truth))
-            if args.picture and banks is wavelet_banks:
-                with files.replacing(args.picture) as partial:
-                    draw(name, classifier, series, labels).savefig(partial, dpi=110)
+        training, test = splits = read_splits(paths[name])
+        _note_unequal_lengths(name, splits)
+        methods = (wavelet_banks, stft_banks)[: 1 + args.stft]
+        accuracies = [_accuracy(banks, training, test) for banks in methods]
+        if args.picture:
+            # The warnings about these series have been shown already.
+            with files.replacing(args.picture) as partial, warnings.catch_warnings(action="ignore"):
+                pipeline = train(training.series, training.labels)
+                draw(name, pipeline, training.series, training.labels).savefig(partial, dpi=110)
         results.append(np.array(accuracies))
         tqdm.write(line(name, results[-1]))
     summary = line("mean", np.mean(results, 0))

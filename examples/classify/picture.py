@@ -20,17 +20,24 @@ def channel_shares(classifier: Pipeline, series: np.ndarray) -> np.ndarray:
 
 
 def draw(name: str, classifier: Pipeline, series: np.ndarray, labels: np.ndarray) -> Figure:
-    """Draw a few `series` (n, T) of each class, and the `channel_shares` in each half octave."""
-    figure, module = Figure(figsize=(10, 3.4), layout="constrained"), classifier[0].module_
+    """Draw a few series of each class, and the `channel_shares` in each half octave.
+
+    Of `series` (n, channels, T), the first channel is drawn.
+    """
+    figure, features = Figure(figsize=(10, 3.4), layout="constrained"), classifier[0]
+    frequencies = features.frequencies_[:: features.n_statistics_]
+    kinds, first = features.kinds_[:: features.n_statistics_], series
+    if series.ndim == 3:
+        first = series[:, 0]
     left, right = figure.subplots(1, 2)
     for i, label in enumerate(np.unique(labels)[:4]):
-        left.plot(series[labels == label][:5].T, f"C{i}", lw=0.7)[0].set_label(f"class {label}")
+        left.plot(first[labels == label][:5].T, f"C{i}", lw=0.7)[0].set_label(f"class {label}")
     left.set(title=f"{name}: some training series", xlabel="sample")
     shares = channel_shares(classifier, series[:: len(series) // 500 + 1])
-    steps = np.floor(2.001 * np.log2(0.4 / module.frequencies.numpy()) + 0.4).astype(int)
+    steps = np.floor(2.001 * np.log2(0.4 / frequencies) + 0.4).astype(int)
     centres, bottom = 0.4 * 2 ** (-np.arange(steps.max() + 1) / 2), np.zeros(steps.max() + 1)
     for kind, label in enumerate(KINDS):
-        height = 100 * np.bincount(steps, shares * (module.kinds.numpy() == kind))
+        height = 100 * np.bincount(steps, shares * (kinds == kind))
         right.bar(centres, height, 0.3 * centres, bottom, label=label, color=f"C{kind + 6}")
         bottom = bottom + height
     right.set(title="What the classifier relies on", xscale="log", ylim=(None, 1.45 * bottom.max()))

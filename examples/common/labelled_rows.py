@@ -13,10 +13,16 @@ from .tables import parse_numbers
 from .text import InputError, read_lines
 
 _LAYOUT_LINES = 40  # So many lines from the top tell the separator and the header.
+_MISSING = "", "nan", "na", "n/a", "?"
 
 
-def read_labelled_rows(path: Path, length: int | None = None) -> tuple[np.ndarray, np.ndarray]:
-    """Return the classes (n,) as strings, and the series (n, T). T must be `length`, if given."""
+def read_labelled_rows(
+    path: Path, length: int | None = None, *, allow_gaps: bool = False
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the classes (n,) as strings, and the series (n, T). T must be `length`, if given.
+
+    With `allow_gaps`, a missing sample is NaN, and so is the end of a series that is shorter.
+    """
     lines = join_quoted_lines(read_lines(path))
     lines = {n: line for n, line in lines.items() if line.strip(' \t,;|"') and not is_comment(line)}
     layout = find_layout(path, [*lines.values()][:_LAYOUT_LINES], None, None)
@@ -31,6 +37,9 @@ def read_labelled_rows(path: Path, length: int | None = None) -> tuple[np.ndarra
     if not rows:
         raise InputError(f"{path} has no series; give one in each line, after its class")
 
+    if allow_gaps:
+        width = max(len(cells) for cells in rows.values())
+        rows = {n: cells + ["nan"] * (width - len(cells)) for n, cells in rows.items()}
     length = length or Counter(len(cells) - 1 for cells in rows.values()).most_common(1)[0][0]
     for n, cells in rows.items():
         if len(cells) - 1 != length or not length:
@@ -38,16 +47,17 @@ def read_labelled_rows(path: Path, length: int | None = None) -> tuple[np.ndarra
                 f"{path}, line {n}: the series has {len(cells) - 1} samples, and the others have "
                 f"{length}; crop or resample all to one length, with the class first"
             )
-        if cells[0].lower() in ("", "nan", "?"):
+        if cells[0].lower() in ("", "nan", "?"):  # A class may be called NA.
             raise InputError(f"{path}, line {n}: the class is missing; give it, or remove the line")
     samples = [*chain.from_iterable(cells[1:] for cells in rows.values())]
     text = pd.Series(samples, np.repeat([*rows], length), object)
     values = parse_numbers(path, text, layout.separator)
-    if len(gaps := np.flatnonzero(~np.isfinite(values))):
+    gaps = np.flatnonzero(~np.isfinite(values)).tolist()
+    if gaps := [i for i in gaps if not (allow_gaps and samples[i].lower() in _MISSING)]:
         raise InputError(
             f"{path}, line {text.index[gaps[0]]}: sample {gaps[0] % length + 1} is "
-            f"{samples[gaps[0]]!r}, the first of {len(gaps)} that are missing or not finite; fill "
-            "the gaps, or resample series of unequal lengths to one"
+            f"{samples[gaps[0]]!r}, the first of {len(gaps)} that are not finite numbers; "
+            + ("write a gap as NaN" if allow_gaps else "fill the gaps")
         )
     return np.array([_label(cells[0]) for cells in rows.values()]), values.reshape(-1, length)
 

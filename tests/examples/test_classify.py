@@ -5,31 +5,16 @@ import pickle
 
 import numpy as np
 import pytest
-import torch
 from sklearn.base import clone
 from sklearn.linear_model import RidgeClassifierCV
 from sklearn.pipeline import make_pipeline
 
 from examples.classify import estimator, features, picture
 from examples.classify.__main__ import main
+from examples.classify.ts_files import read_ts
 from examples.common.labelled_rows import read_labelled_rows
 from examples.common.text import InputError
-
-
-def bursts(n, seed, length=96):
-    """The class is where a burst lies, which statistics of the whole series cannot tell."""
-    rng, t, labels = np.random.default_rng(seed), np.arange(length), np.arange(n) % 2
-    envelope = np.exp(-(((t - length * (3 + 2 * labels[:, None]) / 8) / 6) ** 2))
-    waves = np.sin(t + rng.uniform(0, 7, (n, 1)))
-    return 2 * envelope * waves + 0.3 * rng.standard_normal((n, length)), labels
-
-
-def beats(n, seed):
-    """The class is the width of a pulse that repeats at a random phase and rate."""
-    rng, labels = np.random.default_rng(seed), np.arange(n) % 4
-    cycles = np.arange(1500) / rng.uniform(350, 450, (n, 1)) + rng.random((n, 1))
-    pulses = np.exp(-(((cycles % 1 - 0.5) / (0.01 * 1.6 ** labels[:, None])) ** 2))
-    return pulses + 0.05 * rng.standard_normal(pulses.shape), labels
+from tests.labelled_series import beats, bursts
 
 
 @pytest.fixture
@@ -63,20 +48,6 @@ def test_it_draws_one_data_set(archive):
         main([str(archive / "Mine")])
 
 
-def test_the_statistics_follow_their_definitions():
-    module, x = features.PooledFeatures(features.stft_banks(40)), torch.randn(5, 40)
-    module.calibrate(x)
-    got, values = module(x).numpy(), module.channels(x).numpy()
-    above = values[:, :, None] > module.thresholds.permute(1, 0, 2).numpy()
-    np.testing.assert_allclose(got[..., :7], above.mean(-1), atol=1e-6)
-    np.testing.assert_allclose(got[:, 0, :7].mean(0), np.arange(7, 0, -1) / 8, atol=0.01)
-    np.testing.assert_allclose(got[..., 10], values.max(-1))
-    np.testing.assert_allclose(got[..., -11:-7], values.reshape(5, -1, 4, 10).max(-1))
-    mean_times = above @ np.linspace(-1, 1, 40) / (above.sum(-1) + 1)
-    np.testing.assert_allclose(got[..., -7:], mean_times, atol=1e-5)
-    assert module.to("meta")(x.to("meta")).shape == got.shape
-
-
 def test_segments_are_kept_only_where_the_series_are_aligned():
     for data, n, whole in (bursts, 30, False), (beats, 24, True):
         classifier = estimator.train(*data(n, 0))
@@ -98,8 +69,8 @@ def test_it_is_a_transformer_for_any_pipeline_and_any_unit():
         pipeline.predict(tests[:, :50])
 
 
-def test_many_series_choose_on_a_part_of_them(monkeypatch):
-    monkeypatch.setattr(estimator, "_MAX_CHOICE_SERIES", 20)
+def test_many_series_stay_in_float32(monkeypatch):
+    monkeypatch.setattr(estimator, "_MAX_FLOAT64_SERIES", 20)
     classifier = estimator.train(*bursts(200, 0, 32))
     assert classifier[1].coef_.dtype == np.float32
     assert classifier.score(*bursts(40, 1, 32)) > 0.9
@@ -147,7 +118,7 @@ def test_forms_of_a_table(tmp_path, text):
         ("\t2\t3\t4\t7", "the class is missing"),
     ],
 )
-def test_gaps_and_unequal_lengths_are_refused(tmp_path, line, row, message):
+def test_gaps_and_unequal_lengths_are_refused_unless_allowed(tmp_path, line, row, message):
     (tmp_path / "a.tsv").write_text("\n".join([*ROWS[: line - 1], row, *ROWS[line - 1 :]]))
     with pytest.raises(InputError, match=rf"a\.tsv, line {line}: {message}"):
         read_labelled_rows(tmp_path / "a.tsv")
@@ -162,3 +133,62 @@ def test_other_faults_of_a_file(tmp_path):
     path.write_bytes(data)
     with pytest.raises(InputError, match="line 1: the series has 4 samples, and the others have 9"):
         read_labelled_rows(path, 9)
+
+
+def test_gaps_and_unequal_lengths_become_nan(tmp_path):
+    (path := tmp_path / "a.tsv").write_text(
+        "\n".join([*ROWS, "1\t2\t\t?\t4", "2\t5\tNaN\t7", "2\t1"])
+    )
+    _, series = read_labelled_rows(path, allow_gaps=True)
+    expected = np.loadtxt(["2 nan nan 4", "5 nan 7 nan", "1 nan nan nan"])
+    np.testing.assert_array_equal(series[4:], expected)
+    for cell in "x", "inf":
+        path.write_text("\n".join([*ROWS, f"1\t2\t{cell}\t4"]))
+        with pytest.raises(InputError, match=f"line 5: sample 2 is '{cell}'.*write a gap as NaN"):
+            read_labelled_rows(path, allow_gaps=True)
+
+
+TS_HEADER = "# A remark\n@timeStamps false\n@classLabel true Up down\n@data\n"
+
+
+def test_a_ts_file(tmp_path):
+    (path := tmp_path / "a.ts").write_text(f"{TS_HEADER}1,2,3:4,?,6:Up\n\n7:8,9e-1:down\n")
+    labels, series = read_ts(path)
+    assert labels.tolist() == ["up", "down"]
+    expected = np.loadtxt(["1 2 3", "4 nan 6", "7 nan nan", "8 0.9 nan"]).reshape(2, 2, 3)
+    np.testing.assert_array_equal(series, expected)
+    for text, message in [
+        (f"{TS_HEADER}1,2:up\n1,2", "line 6: it ends in '1,2'"),
+        (f"{TS_HEADER}1,2:up\n1:2:up", "line 6: the series has 2 channels"),
+        (f"{TS_HEADER}1,x:up", "line 5: .*'x'"),
+        (TS_HEADER, "has no series"),
+        (TS_HEADER.replace("false", "true"), "evenly spaced"),
+    ]:
+        path.write_text(text)
+        with pytest.raises(InputError, match=message):
+            read_ts(path)
+
+
+def test_it_takes_channels_gaps_and_unequal_lengths(tmp_path, capsys):
+    arrays = {}
+    (tmp_path / "Text").mkdir()
+    for seed, split in enumerate(["train", "test"]):
+        x, y = bursts(12, seed, 40)
+        x = np.stack([x[::-1] ** 2, x], 1)
+        x[0, :, 36 - seed :] = x[1, 0, 5] = np.nan
+        arrays |= {f"X_{split}": x, f"y_{split}": y * [1, 1.0][seed]}
+        rows = [":".join(",".join(map(str, channel)) for channel in case) for case in x]
+        text = "".join(f"{row}:{['up', 'down'][i]}\n" for row, i in zip(rows, y, strict=True))
+        (tmp_path / "Text" / f"Text_{split.upper()}.ts").write_text(TS_HEADER + text)
+    np.savez(tmp_path / "Arrays", **arrays)
+    main([str(tmp_path)])
+    out, err = capsys.readouterr()
+    assert out.split() == ["Arrays", "1.0000", "Text", "1.0000", "mean", "1.0000"]
+    assert "Text has 35 to 40 samples" in err
+    assert "1 series of X have gaps" in err
+    np.savez(tmp_path / "Arrays", **arrays | {"X_test": x[:, 0]})
+    with pytest.raises(InputError, match=r"Arrays\.npz: X has 1 channels"):
+        main([str(tmp_path), "Arrays"])
+    np.savez(tmp_path / "Arrays", X_train=x)
+    with pytest.raises(InputError, match=r"cannot be read.*y_train"):
+        main([str(tmp_path), "Arrays"])

@@ -1,0 +1,1 @@
+"""Features of whole series and a ridge classifier on them, for `torchcwt.sklearn`."""
