@@ -73,6 +73,14 @@ def test_the_statistics_follow_their_definitions():
     assert module.to("meta")(x.to("meta")).shape == got.shape
 
 
+@pytest.mark.parametrize("length", [4, 37, 500])
+def test_a_series_has_the_same_features_in_any_batch(length):
+    series = np.random.default_rng(0).standard_normal((9, length))
+    features = WaveletFeatures().fit(series)
+    alone = np.concatenate([features.transform(x[None]) for x in series])
+    assert np.array_equal(features.transform(series), alone)
+
+
 def test_the_maxima_pass_a_gradient():
     x = torch.randn(2, 20, requires_grad=True)
     PooledFeatures(wavelet_banks(20))(x).sum().backward()

@@ -32,7 +32,7 @@ class WaveletFeatures(torchcwt.sklearn.WaveletFeatures):
     def __setstate__(self, state: dict[str, Any]) -> None:
         """Also load the pipelines of format 3, which held one module for one channel."""
         super().__setstate__({"stretch": None, "task": "auto", "verbose": False, **state})
-        if module := vars(self).pop("module_", None):
+        if module := self.__dict__.pop("module_", None):
             offset, unit, mean, deviation = (
                 state[name] for name in ("offset_", "unit_", "mean_", "deviation_")
             )

@@ -26,7 +26,8 @@ def read_ts(path: Path) -> tuple[np.ndarray, np.ndarray]:
             "classes, whose samples are evenly spaced"
         )
     classes = {name.lower() for name in header["@classlabel"][1:]}
-    labels, cases = [], []
+    labels: list[str] = []
+    cases: list[list[np.ndarray]] = []
     for n, line in lines.items():
         if not line or line[0] in "@#%":
             continue

@@ -73,7 +73,7 @@ class PooledFeatures(nn.Module):
         >>> module = PooledFeatures(wavelet_banks(100))
         >>> module.calibrate(x)
         >>> module(x).shape
-        torch.Size([10, 357, 84])
+        torch.Size([10, 352, 84])
     """
 
     thresholds: Tensor
@@ -95,15 +95,21 @@ class PooledFeatures(nn.Module):
         self.weights = (weights / weights.sum()).sqrt()
         self.register_buffer("thresholds", torch.zeros(_LEVELS, len(self.kinds), 1))
 
-    def channels(self, x: Tensor) -> Tensor:
+    def channels(self, x: Tensor, *, separately: bool = False) -> Tensor:
         """Return the real channels (batch, channels, T) of the series `x` (batch, T)."""
         parts = []
         for bank, (high, low) in zip(self.banks, self._octave_pairs, strict=True):
             with warnings.catch_warnings():  # The lowest rows are meant to span the whole series.
                 warnings.filterwarnings("ignore", ".*(row that spans|taken for time)", CWTWarning)
-                c = bank(x)
-            coupling, real, imag = c[:, high] * c[:, low].sgn().conj().square(), c.real, c.imag
-            parts += [c.abs(), real, real - imag, -imag, -real - imag, coupling.real, coupling.imag]
+                c = torch.cat([bank(one) for one in x.split(1)]) if separately else bank(x)
+            # The coupling is c[high] * conj(sgn(c[low])) ** 2. It is written in real numbers,
+            # because the rounding of torch's complex products depends on the place in the batch.
+            envelope, real, imag = c.abs(), c.real.contiguous(), c.imag.contiguous()
+            size = envelope[:, low].clamp(min=torch.finfo(real.dtype).tiny)
+            cos, sin, a, b = real[:, low] / size, imag[:, low] / size, real[:, high], imag[:, high]
+            cos2, sin2 = cos * cos - sin * sin, 2 * cos * sin
+            parts += [envelope, real, real - imag, -imag, -real - imag]
+            parts += [a * cos2 + b * sin2, b * cos2 - a * sin2]
         return torch.cat(parts, 1)
 
     @torch.no_grad()
@@ -118,13 +124,18 @@ class PooledFeatures(nn.Module):
         ranks = [i * sample.shape[1] // (_LEVELS + 1) for i in range(1, _LEVELS + 1)]
         self.thresholds.copy_(torch.from_numpy(sample[:, ranks].T[..., None]))
 
-    def forward(self, x: Tensor) -> Tensor:
+    def forward(self, x: Tensor, *, separately: bool = False) -> Tensor:
+        """Return the statistics of `x`.
+
+        A filter's rounding depends on the batch, and can move a sample across a threshold. With
+        `separately`, each series is filtered alone, and has the same statistics in any batch.
+        """
         if x.ndim != 2 or x.shape[1] < MIN_LENGTH:
             raise ValueError(
                 f"x has the shape {tuple(x.shape)}; pass series of the shape (batch, T), with "
                 f"T of {MIN_LENGTH} or more"
             )
-        values, sums = self.channels(x), _summing_matrix(x.shape[1])
+        values, sums = self.channels(x, separately=separately), _summing_matrix(x.shape[1])
         step = max(_CACHED_VALUES // max(x.numel(), 1), 1) if x.is_cpu else values.shape[1]
         parts = zip(values.split(step, 1), self.thresholds.split(step, 1), strict=True)
         sums = sums.to(values)

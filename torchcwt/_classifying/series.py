@@ -31,7 +31,7 @@ def read_series(X: Any, estimator: Any) -> list[np.ndarray]:
         if isinstance(values, Tensor):
             values = values.detach().cpu()
         elif np.ma.isMaskedArray(values):
-            values = values.astype(float).filled(np.nan)
+            values = np.ma.filled(values.astype(float), np.nan)
         options |= {"allow_nd": True, "ensure_all_finite": "allow-nan", "input_name": "X"}
         return check_array(values, dtype=float, estimator=estimator, **options)
 

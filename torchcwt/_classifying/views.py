@@ -23,9 +23,7 @@ Banks = Callable[[int], Sequence[nn.Module]]
 _MAX_DEVIATIONS = 3  # Standardised features are clipped here, so that no rare value dominates.
 _MIN_DEVIATION = 1e-4  # This keeps a constant feature's rounding errors from being scaled up.
 _BATCH_SAMPLES = 4096  # A batch has some hundred filtered copies, which should fit the cache.
-_MAX_PAIRED_CHANNELS = (
-    4  # Up to here, sums and differences take at most 3 times the channels' time.
-)
+_MAX_PAIRED_CHANNELS = 4  # Their sums and differences take 3 times as long as the channels.
 # Slow filters are costly at the full rate. So a series above `_MAX_SPAN` samples only gets the rows
 # for `_FINE_SPAN` samples, and a copy that is `_DECIMATION` times shorter gets the slower ones. The
 # lowest row of the one, 1.5 / 256, then lies an octave below the highest of the other, 0.4 / 32.
@@ -91,7 +89,8 @@ class View:
             step = max(_BATCH_SAMPLES // length, 1)
             for start in range(0, len(indices), step):
                 batch = indices[start : start + step]
-                result[batch] = self.module(torch.stack([series[i] for i in batch]))
+                stacked = torch.stack([series[i] for i in batch])
+                result[batch] = self.module(stacked, separately=True)
                 progress.add(len(batch))
         return result
 
