@@ -45,7 +45,8 @@ def test_docstring_examples(name):
 
 def test_the_reference_has_every_public_name():
     text = (ROOT / "docs" / "reference" / "api.md").read_text(encoding="utf-8")
-    assert {*re.findall(r"^::: torchcwt\.(\w+)", text, re.MULTILINE)} == {*torchcwt.__all__, "plot"}
+    described = {*re.findall(r"^::: torchcwt\.(\w+)", text, re.MULTILINE)}
+    assert described == {*torchcwt.__all__, "plot", "sklearn"}
 
 
 @pytest.mark.parametrize("name", torchcwt.__all__)
