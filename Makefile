@@ -22,9 +22,19 @@ FLAGS_avx2 := -mavx2 -mfma
 FLAGS_avx512 := $(FLAGS_avx2) -mavx512f
 COMPILE = -std=c++17 $(KERNEL)/module.cpp \
 	-isystem $(shell $(PYTHON) -c "import sysconfig; print(sysconfig.get_path('include'))")
-STRICT = $(COMPILE) -O2 -Wall -Wextra -Werror -DMODULE=kernel -c -o /dev/null
+TOOLS := build/tools
+HEADERS := build/headers
+STRICT := $(TOOLS)/bin/python -m ziglang c++ -std=c++17 -O1 -g0 -Wall -Wextra -Werror -DMODULE=kernel \
+	-c $(KERNEL)/module.cpp -o $(TOOLS)/kernel.o
+# The wheels' platforms, and conda's names for them.
+PLATFORMS := win_amd64 manylinux_2_28_x86_64 manylinux_2_28_aarch64 macosx_11_0_arm64
+CONDA_win_amd64 := win-64
+CONDA_manylinux_2_28_x86_64 := linux-64
+CONDA_manylinux_2_28_aarch64 := linux-aarch64
+CONDA_macosx_11_0_arm64 := osx-arm64
 
-.PHONY: demo test test-slow test-builds lint docs bench installs sanitize portable free-threaded
+.PHONY: demo test test-slow test-builds lint docs bench installs sanitize portable free-threaded \
+	wheels test-windows test-arm
 
 demo: $(VENV)/with-demo
 	$(RUN) examples.demo $(ARGS)
@@ -71,11 +81,30 @@ $(COPY)/$(dir $(KERNEL))%.abi3.so:
 	g++ $(COMPILE) -O1 -fsanitize=address,undefined -fno-sanitize-recover=all -shared -fPIC -pthread \
 		-fvisibility=hidden -DMODULE=$* $(FLAGS$*) -o $@
 
-# Compiles the kernel with clang, once without what macOS 10.9 lacks, and for 64-bit ARM (Debian: clang, g++-aarch64-linux-gnu).
-portable:
-	clang++ $(STRICT) $(FLAGS_avx512)
-	clang++ $(STRICT) $(FLAGS_avx2) -Xclang -faligned-alloc-unavailable
-	aarch64-linux-gnu-g++ $(STRICT)
+# Compiles the kernel for every platform of the wheels, with warnings as errors. The last line
+# checks that it builds without what macOS 10.9 lacks.
+portable: $(TOOLS)/ready $(addprefix $(HEADERS)/,$(PLATFORMS))
+	$(STRICT) -target x86_64-windows-gnu -isystem $(HEADERS)/win_amd64/include $(FLAGS_avx512)
+	$(STRICT) -target aarch64-macos -isystem $(HEADERS)/macosx_11_0_arm64/include/python3.11
+	$(STRICT) -target aarch64-linux-gnu -isystem $(HEADERS)/manylinux_2_28_aarch64/include/python3.11
+	$(STRICT) -target x86_64-linux-gnu -isystem $(HEADERS)/manylinux_2_28_x86_64/include/python3.11 \
+		$(FLAGS_avx2) -Xclang -faligned-alloc-unavailable
+
+# Builds and checks the source archive and the wheels, in dist/.
+wheels: dist/.checked
+
+dist/.checked: $(TOOLS)/ready $(addprefix $(HEADERS)/,$(PLATFORMS)) .ci/wheels setup.py pyproject.toml \
+		README.md $(shell find torchcwt -name '*.py' -o -name '*pp')
+	.ci/wheels $(PLATFORMS)
+	touch $@
+
+# Tests the Windows wheel under Wine (Debian: wine, wine64).
+test-windows: wheels
+	.ci/test-windows $(ARGS)
+
+# Tests the kernel of the ARM wheel under QEMU (Debian: qemu-user).
+test-arm: wheels
+	.ci/test-arm $(ARGS)
 
 # Installs the package on a free-threaded Python from conda-forge, and loads its kernel there.
 free-threaded:
@@ -95,3 +124,12 @@ $(VENV)/with-%: pyproject.toml setup.py constraints.txt $(wildcard $(KERNEL)/*)
 	test -x $(VENV)/bin/pip || $(PYTHON) -m venv $(VENV)
 	$(RUN) pip install -q --no-compile $(PIN) -e ".[$*]"
 	touch $@
+
+$(TOOLS)/ready: constraints.txt
+	$(PYTHON) -m venv $(TOOLS)
+	$(TOOLS)/bin/pip install -q -c constraints.txt abi3audit auditwheel build "setuptools>=77" twine ziglang
+	touch $@
+
+# Building for another platform takes the headers of a Python for it.
+$(HEADERS)/%:
+	micromamba create -qy -p $(abspath $@) -c conda-forge --platform $(CONDA_$*) --no-deps python=3.11

@@ -1,9 +1,11 @@
 """Access to the OpenMP runtime that torch has loaded, if it has one."""
 
 import ctypes
+import sys
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from functools import cache
+from pathlib import Path
 from typing import Any
 
 import torch
@@ -12,8 +14,11 @@ import torch
 @cache
 def torch_function(name: str) -> Any:
     """Return a C function of torch or of a library that it links to, or None if there is none."""
+    library = torch._C.__file__  # noqa: SLF001
+    if sys.platform == "win32":  # Windows does not search the libraries that one links to.
+        library = str(Path(library).parent / "lib" / "libiomp5md.dll")
     try:
-        return getattr(ctypes.CDLL(torch._C.__file__), name)  # noqa: SLF001
+        return getattr(ctypes.CDLL(library), name)
     except (AttributeError, OSError):
         return None
 

@@ -16,7 +16,8 @@ from .torch_backend.plan import TorchPlan
 def backend() -> str:
     """Return what transforms CPU tensors: "torch", or "native" and its instruction set.
 
-    The environment variable `TORCHCWT_BACKEND=torch` forces the former.
+    The environment variable `TORCHCWT_BACKEND=torch` forces the former. The command
+    `python -m torchcwt` says why there is no kernel, if there is none.
 
     Examples:
         >>> backend().split()[0] in ("torch", "native")

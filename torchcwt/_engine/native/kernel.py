@@ -2,14 +2,20 @@
 
 import ctypes
 import os
+import sys
 from dataclasses import dataclass
 from functools import cache
 from importlib import import_module
+from pathlib import Path
 from types import ModuleType
 
 from ..._threads import torch_function
 
 _VECTOR_BYTES = {"avx512": 64, "avx2": 32, "simd128": 16}
+_FOLDER = Path(__file__).parent
+_FAILURE_LOG = "build_failure.txt"  # setup.py writes this.
+_MAX_SHOWN = 2000  # So many characters of the compiler's messages are shown.
+_IMPORT_ERRORS: dict[str, ImportError] = {}
 
 
 @dataclass(frozen=True)
@@ -33,7 +39,8 @@ def available() -> dict[str, KernelBuild]:
 def _load(name: str) -> KernelBuild | None:
     try:
         module = import_module(f"{__package__}._{name}")
-    except ImportError:
+    except ImportError as error:
+        _IMPORT_ERRORS[name] = error
         return None
     module.use_openmp(_openmp_entry_point())
     # OpenMP's threads do not survive a fork, and a child that used it would wait for them for ever.
@@ -43,8 +50,45 @@ def _load(name: str) -> KernelBuild | None:
 
 
 def _openmp_entry_point() -> int:
-    """Return the address of `GOMP_parallel` in torch's OpenMP runtime, or 0 if it has none."""
-    return ctypes.cast(torch_function("GOMP_parallel"), ctypes.c_void_p).value or 0
+    """Return the address of threads.hpp's `OpenMpParallel` in torch, or 0 if it has none."""
+    function = torch_function("_vcomp_fork" if sys.platform == "win32" else "GOMP_parallel")
+    return ctypes.cast(function, ctypes.c_void_p).value or 0
+
+
+def explain() -> str:
+    """Say why the fastest build of the kernel for this processor is not in use, and what to do."""
+    if problem := _why_missing():
+        return problem
+    if next(iter(available().values())) != SELECTED:
+        return "TORCHCWT_BACKEND selects a slower backend than the fastest one; unset it."
+    return "This is the fastest backend for this processor."
+
+
+def _why_missing() -> str | None:
+    """Explain the first build that this processor could run but that does not load, if any."""
+    available()
+    if not _IMPORT_ERRORS:
+        return None
+    (name, error), *_ = _IMPORT_ERRORS.items()
+    if not isinstance(error, ModuleNotFoundError):
+        return (
+            f"The kernel {name} does not load ({error}). Install torchcwt again, with this Python."
+        )
+    if (log := _FOLDER / _FAILURE_LOG).exists():
+        return (
+            f"The kernel {name} failed to compile when torchcwt was installed. Install a wheel, or "
+            "mend the cause and install again. Linux needs g++ and Python's headers, and macOS "
+            f"needs `xcode-select --install`. The messages in {log} begin:\n\n"
+            + log.read_text(encoding="utf-8")[:_MAX_SHOWN]
+        )
+    if ((root := _FOLDER.parents[2]) / "setup.py").exists():
+        return (
+            f"torchcwt is imported from its sources in {root}, where no kernel has been built for "
+            "this Python. Run `pip install -e .` there, or start Python in another folder."
+        )
+    return (
+        f"{_FOLDER} has no kernel {name} for this Python. Install torchcwt again, with this Python."
+    )
 
 
 def _select(requested: str) -> KernelBuild | None:
@@ -58,7 +102,7 @@ def _select(requested: str) -> KernelBuild | None:
         names = ", ".join(["torch", *(["native", *builds] if builds else [])])
         raise ValueError(
             f"TORCHCWT_BACKEND={requested!r} is not available here; unset it or use one of: "
-            f"{names}. The kernel is built by `pip install`, where there is GCC or Clang"
+            f"{names}. {_why_missing() or ''}".strip()
         )
     return builds[requested]
 

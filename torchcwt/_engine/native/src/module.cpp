@@ -14,6 +14,7 @@
 
 #include "elementwise.hpp"
 #include "plan.hpp"
+#include "processor.hpp"
 
 namespace torchcwt {
 namespace {
@@ -212,7 +213,7 @@ PyObject* run_compress(PyObject* args) {
   });
 }
 
-// Implements use_openmp(address), where the address is that of GOMP_parallel, or 0 for none.
+// Implements use_openmp(address), where the address is that of an `OpenMpParallel`, or 0.
 PyObject* use_openmp(PyObject* args) {
   void* address = PyLong_AsVoidPtr(items(args, 1)[0]);
   if (PyErr_Occurred()) return nullptr;
@@ -221,13 +222,7 @@ PyObject* use_openmp(PyObject* args) {
 }
 
 // Implements widest(), which returns the bytes in the widest vectors that this processor runs.
-PyObject* widest(PyObject*) {
-#if defined(__x86_64__)
-  bool avx2 = __builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma");
-  if (avx2) return PyLong_FromLong(__builtin_cpu_supports("avx512f") ? 64 : 32);
-#endif
-  return PyLong_FromLong(16);
-}
+PyObject* widest(PyObject*) { return PyLong_FromLong(widest_vector_bytes()); }
 
 // Calls `function`, and turns its C++ exceptions into Python's.
 template <PyObject* (*function)(PyObject*)>

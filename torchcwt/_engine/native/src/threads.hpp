@@ -14,7 +14,22 @@
 
 namespace torchcwt {
 
+// `OpenMpParallel` is the function that a compiler calls for `#pragma omp parallel`. `in_parallel`
+// has it call `body(data)` on each thread.
+#ifdef _WIN32
+using OpenMpParallel = void (*)(int is_parallel, int n_arguments, void (*)(void*), ...);
+
+// MSVC's `_vcomp_fork` takes no number of threads. It uses torch's, which is the one wanted.
+inline void in_parallel(OpenMpParallel vcomp_fork, void (*body)(void*), void* data, int) {
+  vcomp_fork(1, 1, body, data);
+}
+#else
 using OpenMpParallel = void (*)(void (*)(void*), void*, unsigned threads, unsigned flags);
+
+inline void in_parallel(OpenMpParallel gomp_parallel, void (*body)(void*), void* data, int count) {
+  gomp_parallel(body, data, count, 0);
+}
+#endif
 
 // The threads of one call. It must be made and run by the same thread.
 class Threads {
@@ -52,7 +67,8 @@ class Threads {
     if (count == 1 || n_tasks == 1) {
       drain();
     } else if (openmp_) {
-      openmp_([](void* f) { (*static_cast<std::function<void()>*>(f))(); }, &drain, count, 0);
+      auto call = [](void* f) { (*static_cast<std::function<void()>*>(f))(); };
+      in_parallel(openmp_, call, &drain, count);
     } else {
       std::vector<std::thread> helpers;
       try {
