@@ -1,6 +1,10 @@
+from functools import partial
+
 import numpy as np
+import pandas as pd
 import pytest
 import torch
+from matplotlib import dates
 from matplotlib.figure import Figure
 
 from torchcwt import CWT, Coherence, MultirateCWT, Scalogram, Synchrosqueezing, plot, significance
@@ -104,3 +108,71 @@ def test_the_arrows_point_up_where_x_leads_by_a_quarter():
     assert (mesh.get_clim(), len(veils)) == ((0, 1), 2)
     assert arrows.V.min() > 0.98
     assert abs(arrows.X - 12).max() < 4
+
+
+MONTHS = pd.date_range("1800-01-01", periods=3000, freq="MS")
+
+
+@pytest.mark.parametrize(
+    "times",
+    [MONTHS, MONTHS.to_numpy(), list(MONTHS.date), MONTHS.to_period(), MONTHS.tz_localize("UTC")],
+    ids=["index", "array", "list", "periods", "zone"],
+)
+@pytest.mark.parametrize(
+    "kind", [CWT, MultirateCWT, partial(Scalogram, n_frames=300), partial(CWT, boundary="full")]
+)
+def test_dates_and_periods(kind, times):
+    layer = kind(sample_rate=12, f_min=0.24, f_max=3.84, n_scales=17)
+    ax = plot.scalogram(layer, layer(burst()), times=times, periods=True, ax=Figure().subplots())
+    mesh = ax.collections[0]
+    row, column = np.unravel_index(mesh.get_array().argmax(), mesh.get_array().shape)
+    (t0, p0), (t1, p1) = mesh.get_coordinates()[[row, row + 1], [column, column + 1]]
+    assert p1 < 1 / 0.96 < p0
+    assert (t0 + t1) / 2 == pytest.approx(dates.date2num(MONTHS[1200]), abs=100)
+    assert (ax.get_xlabel(), ax.get_ylabel()) == ("date", "period (years)")
+    assert any(label.get_text() in ("1880", "1900") for label in ax.get_xticklabels())
+
+
+def test_numbers_as_times_and_the_colours_in_every_picture():
+    squeezing, coherence, x = Synchrosqueezing(**ROWS), Coherence(**ROWS), burst()
+    times, s = 500 + 2 * np.arange(3000), squeezing(x)
+    for draw in (
+        partial(plot.scalogram, CWT(**ROWS), CWT(**ROWS)(x)),
+        partial(plot.coherence, coherence, coherence(x, x + torch.randn(3000))),
+        partial(plot.synchrosqueezing, squeezing, s, squeezing.ridges(s)),
+    ):
+        ax = draw(times=times, periods=True, cmap="gray", colorbar=False, ax=Figure().subplots())
+        assert ax.get_xlim() == pytest.approx((499, 6499))
+        assert (ax.get_xlabel(), ax.get_ylabel()) == ("time", "period (s)")
+        assert (ax.collections[0].cmap.name, ax.figure.axes) == ("gray", [ax])
+    assert np.interp(2900, *ax.lines[0].get_data()) == pytest.approx(1 / 8, rel=0.01)
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"times": range(99)}, "times has 99 values, which give 10 columns, but output has 20"),
+        ({"times": range(200), "length": 199}, "times has 200 values; pass one for each of length"),
+        ({"times": range(200), "start": 5}, "start=5 conflicts with times"),
+        ({"times": range(200, 0, -1)}, r"times\[1\] is 199, which is not later"),
+        ({"times": MONTHS[:199].insert(3, pd.NaT)}, r"times\[3\] is NaT"),
+        ({"times": ["2000-01-01"] * 200}, "pass numbers or dates"),
+    ],
+)
+def test_bad_times(options, message):
+    layer = Scalogram(hop_length=10)
+    with pytest.raises((ValueError, TypeError), match=message):
+        plot.scalogram(layer, layer(torch.randn(200)), **options)
+
+
+@pytest.mark.parametrize("n_scales", [3, 40])
+def test_the_cone_is_the_smooth_curve_of_torrence_and_compo(n_scales):
+    layer = CWT(sample_rate=100, f_min=2, f_max=16, n_scales=n_scales)
+    ax = plot.scalogram(layer, layer(burst()), ax=Figure().subplots())
+    times, frequencies = ax.collections[1].get_paths()[0].vertices.T
+    edge = times > 0
+    assert len(set(frequencies[edge])) >= 100
+    e_folding = np.sqrt(2) * 6 / (2 * np.pi * frequencies[edge])
+    ratio = times[edge] / e_folding
+    assert np.ptp(ratio) < 1e-6
+    assert 1 <= ratio[0] < 1.2  # A filter's extent is measured on a grid, and rounded up.

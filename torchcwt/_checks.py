@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from ._modes import in_func_transform, is_tracing
+from ._pandas import is_pandas
 
 _Name = TypeVar("_Name", bound=str)
 
@@ -104,8 +105,12 @@ def _has_masked(values: Any) -> bool:
 def floating(name: str, x: Tensor) -> Tensor:
     """Return `x` in the precision it is computed in: double stays, and all else becomes single."""
     if not isinstance(x, Tensor):
+        conversion = "torch.as_tensor"
+        if is_pandas(x):  # The copy is for a reversed view, which torch refuses.
+            transposed = ".T" if x.ndim == 2 else ""
+            conversion = f"torch.tensor({name}.to_numpy(float, copy=True){transposed})"
         raise TypeError(
-            f"{name} is a {type(x).__name__}, not a tensor; convert it with torch.as_tensor, "
+            f"{name} is a {type(x).__name__}, not a tensor; convert it with {conversion}, "
             "or call torchcwt.functional"
         )
     if x.dtype in (torch.float32, torch.float64, torch.complex128):

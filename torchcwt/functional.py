@@ -13,7 +13,7 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
-from . import _checks
+from . import _checks, _pandas
 from ._analysis import retrieval
 from ._cache import Cache
 from ._denoising import arguments, blocks
@@ -59,7 +59,7 @@ def cwt(
     return_frequencies: bool = False,
     **options: Any,
 ) -> Any:
-    """Transform a tensor, an array or a list, as `CWT(wavelet, **options)` does.
+    """Transform a tensor, an array, a list or a pandas object, as `CWT(wavelet, **options)` does.
 
     Args:
         x: The signals (..., T), or with time on the axis `dim`.
@@ -76,6 +76,7 @@ def cwt(
     layer, signal = _layer(wavelet, options), _tensor("x", x)
     if signal.ndim:
         _checks.axis("dim", dim, signal.ndim)
+    _pandas.warn_if_uneven("x", x, dim)
     # This is for a pandas table that is taller than wide. The layer itself warns of a very tall
     # one.
     if hasattr(x, "columns") and dim == -1 and 16 * signal.shape[1] > len(signal) > signal.shape[1]:
@@ -161,7 +162,8 @@ def denoise(x: Any, *, noise: Any = None, dim: int = -1, progress: bool = False)
     if not signals.ndim:
         raise ValueError(f"x={x!r} has no axis of time; pass a sequence of samples")
     arguments.warn_if_transposed(x, signals, dim)
-    noise_of = arguments.noise_models(noise, signals, 0 if arguments.is_pandas(x) else dim)
+    _pandas.warn_if_uneven("x", x, 0)
+    noise_of = arguments.noise_models(noise, signals, 0 if _pandas.is_pandas(x) else dim)
     is_wide = signals.itemsize > (4 if signals.dtype.kind == "f" else 2)
     cleaned = np.empty_like(signals, np.float64 if is_wide else np.float32)
     shown = Progress("denoise", signals.size, _checks.flag("progress", progress))

@@ -22,10 +22,12 @@ from ._modes import on_cpu
 
 try:
     from matplotlib.axes import Axes
+    from matplotlib.colors import Colormap
 except ImportError as error:
     raise ImportError("torchcwt.plot needs Matplotlib; run `pip install matplotlib`") from error
 
-from ._canvas import Canvas, axes, label_log_axis, units_of
+from ._canvas import Canvas, Colours, axes, label_log_axis, units_of
+from ._timeline import Timeline
 
 __all__ = ["coherence", "filter_bank", "scalogram", "synchrosqueezing"]
 
@@ -42,8 +44,12 @@ def scalogram(
     significance: ArrayLike | None = None,
     cone: bool = True,
     start: float = 0.0,
+    times: ArrayLike | None = None,
+    periods: bool = False,
     time_unit: str | None = None,
     frequency_unit: str | None = None,
+    cmap: str | Colormap = "magma",
+    colorbar: bool = True,
     ax: Axes | None = None,
 ) -> Axes:
     """Draw the wavelet rows in decibels over time and log frequency, with a colour bar.
@@ -51,28 +57,37 @@ def scalogram(
     Args:
         layer: The layer that made `output`.
         output: Its output (rows, columns) for one signal, or the bands of a `MultirateCWT`.
-        length: The signal's number of samples. A `MultirateCWT` and `n_frames` need it.
+        length: The signal's number of samples. A `MultirateCWT` and `n_frames` need it, unless
+            there are `times`.
         dynamic_range: How many decibels below the largest value are shown.
         significance: Levels (J,) from `significance.power`. The power above them is outlined.
         cone: Whether to shade the columns that the signal's ends influence.
         start: The time of the first sample, such as a year.
-        time_unit: The unit of 1 / `sample_rate`, such as "years". By default it is seconds, or
-            samples if the sample rate is 1.
+        times: Instead of `start`, the time (T,) of each sample, as numbers or as dates.
+        periods: Whether the vertical axis shows periods, rather than frequencies.
+        time_unit: The unit of 1 / `sample_rate`, such as "years". By default it follows from any
+            dates. Otherwise it is seconds, or samples if the sample rate is 1.
         frequency_unit: The unit of `sample_rate`. By default it is cycles per `time_unit`.
+        cmap: A colour map of Matplotlib, or its name.
+        colorbar: Whether to draw the colour bar.
         ax: The axes to draw on. By default it makes a new figure.
     """
     dynamic_range = _checks.positive("dynamic_range", dynamic_range)
+    timeline = Timeline(layer.sample_rate, start, times)
+    if length and timeline.length and length != timeline.length:
+        raise ValueError(f"times has {timeline.length} values; pass one for each of {length=}")
     if isinstance(layer, MultirateCWT):
-        length = _checks.count("length", length or layer.signal_length)
-        times, decibels = _multirate_image(
+        length = _checks.count("length", length or timeline.length or layer.signal_length)
+        columns, decibels = _multirate_image(
             layer, _checks.multirate_bands(output, layer.band_rows), length
         )
     else:
         values = _one_signal(torch.as_tensor(output), len(layer.row_frequencies))
-        (length, times), decibels = _columns(layer, values, length), _decibels(layer, values)
+        length, columns = _columns(layer, values, timeline, length)
+        decibels = _decibels(layer, values)
     levels = None if significance is None else _row_levels(layer, significance)
-    canvas = Canvas(layer, times, start, (time_unit, frequency_unit), ax)
-    canvas.decibels(decibels, dynamic_range)
+    canvas = Canvas(layer, columns, timeline, (time_unit, frequency_unit), periods, ax)
+    canvas.decibels(decibels, dynamic_range, Colours(cmap, colorbar))
     if levels is not None:
         canvas.outline(decibels - 10 * levels.log10(), "black")
     if cone:
@@ -89,8 +104,12 @@ def synchrosqueezing(
     dynamic_range: float = 40.0,
     cone: bool = True,
     start: float = 0.0,
+    times: ArrayLike | None = None,
+    periods: bool = False,
     time_unit: str | None = None,
     frequency_unit: str | None = None,
+    cmap: str | Colormap = "magma",
+    colorbar: bool = True,
     ax: Axes | None = None,
 ) -> Axes:
     """Draw one signal's `output` (J + 2, T), and any `ridges` (count, T) on top of it.
@@ -99,12 +118,13 @@ def synchrosqueezing(
     """
     dynamic_range = _checks.positive("dynamic_range", dynamic_range)
     values = _one_signal(torch.as_tensor(output), len(layer.row_frequencies))
-    length, times = _columns(layer, values, None)
+    timeline = Timeline(layer.sample_rate, start, times)
+    length, columns = _columns(layer, values, timeline)
     curves = torch.empty(0, length) if ridges is None else torch.as_tensor(ridges, device="cpu")
     if curves.shape[-1:] != (length,):
         raise ValueError(f"ridges has shape {tuple(curves.shape)}; pass (count, {length})")
-    canvas = Canvas(layer, times, start, (time_unit, frequency_unit), ax)
-    canvas.decibels(_decibels(layer, values), dynamic_range)
+    canvas = Canvas(layer, columns, timeline, (time_unit, frequency_unit), periods, ax)
+    canvas.decibels(_decibels(layer, values), dynamic_range, Colours(cmap, colorbar))
     canvas.curves(curves.detach().reshape(-1, length))
     if cone:
         canvas.cone(length)
@@ -120,8 +140,12 @@ def coherence(
     arrows: bool = True,
     cone: bool = True,
     start: float = 0.0,
+    times: ArrayLike | None = None,
+    periods: bool = False,
     time_unit: str | None = None,
     frequency_unit: str | None = None,
+    cmap: str | Colormap = "viridis",
+    colorbar: bool = True,
     ax: Axes | None = None,
 ) -> Axes:
     """Draw the coherence of one pair of signals. The other options are those of `scalogram`.
@@ -137,10 +161,11 @@ def coherence(
     values = _one_signal(torch.as_tensor(output), len(layer.frequencies))
     if not values.is_complex():
         raise ValueError(f"output is real ({values.dtype}); pass the layer's complex output")
-    (length, times), squared = _columns(layer, values, None), values.abs().square()
+    timeline = Timeline(layer.sample_rate, start, times)
+    (length, columns), squared = _columns(layer, values, timeline), values.abs().square()
     levels = 0.5 if significance is None else _row_levels(layer, significance)
-    canvas = Canvas(layer, times, start, (time_unit, frequency_unit), ax)
-    canvas.coherence(squared)
+    canvas = Canvas(layer, columns, timeline, (time_unit, frequency_unit), periods, ax)
+    canvas.coherence(squared, Colours(cmap, colorbar))
     if significance is not None:
         canvas.outline(squared - levels, "black")
     if arrows:
@@ -192,12 +217,20 @@ def _row_levels(layer: ForwardLayer, significance: ArrayLike) -> Tensor:
     return levels[:, None]
 
 
-def _columns(layer: SingleRateLayer, values: Tensor, length: int | None) -> tuple[int, Tensor]:
+def _columns(
+    layer: SingleRateLayer, values: Tensor, timeline: Timeline, length: int | None = None
+) -> tuple[int, Tensor]:
     """Return the signal's length, and the time (columns,) of each column of `values`."""
+    length = length or timeline.length
     if isinstance(layer, Scalogram) and layer.n_frames:
         length = _checks.count("length", length or layer.signal_length)
     length = length or operator_of(layer)[0].axis.max_length_of(values.shape[-1])
     if len(times := layer.times(length)) != values.shape[-1]:
+        if timeline.length:
+            raise ValueError(
+                f"times has {length} values, which give {len(times)} columns, but output has "
+                f"{values.shape[-1]}; pass one time for each sample of the signal"
+            )
         raise ValueError(
             f"length={length} gives {len(times)} columns, but output has {values.shape[-1]}; "
             "pass the length of the signal that was transformed"

@@ -59,6 +59,7 @@ MODELS = {
     "hop": (lambda: CWT(hop_length=32, **BAND), 0),
     "causal": (lambda: Scalogram(hop_length=32, causal=True, **SMALL), 0),
     "scalogram": (lambda: Scalogram(hop_length=50, log=True, **BAND), 0),
+    "relative floor": (lambda: Scalogram(hop_length=50, dynamic_range=10, **BAND), 0),
     "n_frames": (lambda: Scalogram(n_frames=23, **BAND), 0),
     "mask": (masking, 0),
     "loss": (lambda: Calling(ScalogramLoss(**BAND), lambda f, x: f(x, x.detach().flip(0))), 0),

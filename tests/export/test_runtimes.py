@@ -40,6 +40,7 @@ def in_onnxruntime(model, length, dynamic, folder):
         partial(Masker, 8, causal=True, learn="scales", boundary="edge", **FEW),
         partial(Scalogram, "ricker", hop_length=157, boundary="periodic", power=1),
         partial(Scalogram, hop_length=8, boundary="full", negative_scales=True, **FEW),
+        partial(Scalogram, hop_length=8, dynamic_range=30, log=True, **FEW),
     ],
 )
 def test_onnx_at_any_length(build, tmp_path):

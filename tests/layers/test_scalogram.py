@@ -2,6 +2,7 @@ import copy
 
 import numpy as np
 import pytest
+import scipy.signal
 import torch
 import torch.nn.functional as F
 
@@ -117,3 +118,34 @@ def test_a_periodic_tone_beside_nyquist_has_its_true_power(backend, length, hop)
     x = torch.cos(2 * torch.pi * k / length * torch.arange(length, dtype=torch.float64))
     expected = layer.filters(length)[0, k].abs().square() / 4
     assert (layer(x.float())[0] / expected - 1).abs().max() < 0.01
+
+
+@pytest.mark.parametrize("norm", ["amplitude", "energy", 0.5])
+@pytest.mark.parametrize(
+    "options",
+    [
+        *({"wavelet": wavelet} for wavelet in ("morlet", "morse", "paul", "ricker")),
+        {"causal": True},
+        {"learn": "scales"},
+        {"negative_scales": True},
+    ],
+    ids=str,
+)
+def test_weighted_power_sums_to_the_mean_square(options, norm):
+    rows = {"sample_rate": 256, "f_min": 1, "f_max": 60, "n_scales": 48, "norm": norm}
+    t = torch.arange(8192, dtype=torch.float64) / 256
+    tone = 3 * (torch.exp(16j * torch.pi * t) if "negative_scales" in options else (50 * t).cos())
+    beyond = 2 + (2 * torch.pi * 100 * t).sin()
+    for compensate, x in (False, tone), (True, tone + beyond):
+        layer = Scalogram(hop_length=256, compensate=compensate, **rows, **options).double()
+        assert layer.power_weights.shape == layer.row_frequencies.shape
+        total = (layer.power_weights @ layer(x))[..., 8:-8].mean(-1).sum()
+        assert total.item() == pytest.approx(x.abs().square().mean().item(), rel=0.01)
+
+
+def test_band_power_is_that_of_welchs_method(ecg):
+    layer = Scalogram(sample_rate=360, f_min=1, f_max=45, n_scales=32, hop_length=32)
+    x = scipy.signal.sosfiltfilt(scipy.signal.butter(8, (3, 25), "band", fs=360, output="sos"), ecg)
+    frequencies, density = scipy.signal.welch(x, 360, nperseg=1024)
+    total = (layer.power_weights @ layer(torch.tensor(x.copy()).float())).mean()
+    assert total.item() == pytest.approx(np.trapezoid(density, frequencies), rel=0.02)

@@ -73,6 +73,7 @@ TRACED = {
     "multirate": lambda **o: pair(MultirateCWT, boundary="periodic", **BAND, **o),
     "learned": lambda **o: shake(pair(learn=BOTH, **SMALL, **o)),
     "scalogram": lambda **o: Scalogram(hop_length=48, log=True, **BAND, **o),
+    "relative floor": lambda **o: Scalogram(hop_length=8, dynamic_range=10, **SMALL, **o),
     "learned scalogram": lambda **o: shake(Scalogram(hop_length=8, learn=BOTH, **SMALL, **o)),
 }
 

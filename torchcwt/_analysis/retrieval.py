@@ -16,7 +16,7 @@ from .. import _checks
 from .._layers.cwt import CWT
 from .._layers.forward_layer import operator_of
 from .._layers.multirate import MultirateCWT
-from .._layers.scalogram import Scalogram, pooled_power
+from .._layers.scalogram import Scalogram, added_before_log, pooled_power
 from .analytic_layer import require_analytic
 from .chunks import concatenate, peak_scale, signals_at_once
 from .lbfgs import minimise
@@ -216,7 +216,7 @@ def _amplitudes(layer: MagnitudeLayer, magnitude: Any) -> list[Tensor]:
             )
     if not isinstance(layer, Scalogram):
         return bands
-    values = (bands[0].exp() - layer.eps).clamp(min=0) if logarithmic else bands[0]
+    values = (bands[0].exp() - added_before_log(layer)).clamp(min=0) if logarithmic else bands[0]
     return [values ** (1 / layer.power)]
 
 

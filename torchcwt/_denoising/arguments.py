@@ -1,6 +1,5 @@
 """Checking the arguments of `functional.denoise`, and giving its result the kind of its input."""
 
-import sys
 from collections.abc import Callable
 from typing import Any
 
@@ -10,14 +9,10 @@ from torch import Tensor
 
 from .. import _checks
 from .._layers import input_warnings
+from .._pandas import is_pandas
 from .noise_model import NoiseModel
 
 _MIN_RECORDING = 2
-
-
-def is_pandas(values: Any) -> bool:
-    pandas = sys.modules.get("pandas")  # If it is not imported, no object can be one of its own.
-    return pandas is not None and isinstance(values, pandas.Series | pandas.DataFrame)
 
 
 def as_signals(name: str, values: Any, dim: int) -> np.ndarray:

@@ -12,6 +12,7 @@ from .._operator.batch import BatchLayout
 from .._operator.elementwise import compress
 from .._operator.operator import WaveletOperator
 from .._time import fixed_frame_count
+from .relative_floor import RelativeFloor, in_own_unit
 
 
 class FrozenScalogram(nn.Module):
@@ -20,6 +21,7 @@ class FrozenScalogram(nn.Module):
     Args:
         parameters: The values of the bank's parameters, on the CPU.
         compression: The exponent of the power, and the `eps` of any logarithm.
+        floor: What replaces `compression` if there is a `dynamic_range`.
         n_frames: The option of that name, and the signal length that `operator` is for.
     """
 
@@ -28,6 +30,7 @@ class FrozenScalogram(nn.Module):
         operator: WaveletOperator,
         parameters: Sequence[Tensor],
         compression: tuple[float, float | None],
+        floor: RelativeFloor | None,
         pad_value: float | Literal["silence"],
         n_frames: tuple[int, int] | None,
     ) -> None:
@@ -35,6 +38,7 @@ class FrozenScalogram(nn.Module):
         self.convolutions = freeze_power(operator.forward, parameters)
         self._compression, self._pad_value, self._n_frames = compression, pad_value, n_frames
         self._two_sided, self._analytic = operator.negative_scales, operator.bank.analytic
+        self._floor = floor
 
     def forward(self, x: Tensor, lengths: Tensor | Sequence[int] | None = None) -> Tensor:
         """Return the frames (..., rows, frames) of the signals `x` (..., T)."""
@@ -48,18 +52,26 @@ class FrozenScalogram(nn.Module):
             BatchLayout(x.shape[:-1], x.is_complex(), self._two_sided),
             _lengths(x, lengths),
         )
+        if self._floor:
+            is_sample = torch.arange(x.shape[-1], device=x.device) < own
+            x, unit = in_own_unit(torch.where(is_sample, x, 0))
+
+        def compressed(power: Tensor) -> Tensor:
+            if self._floor:
+                return self._floor.apply(power, unit)
+            return compress(power, *self._compression)
+
         stacked = layout.stack_signals(x).to(dtype), _stack_lengths(layout, own)
         power = layout.unstack_power(self.convolutions(*stacked, layout.complex_pairs))
         power, extra = power.to(_checks.real_dtype(x)), self.convolutions.extra
         if self._n_frames:
             power = fixed_frame_count.resample(power, x.shape[-1] + extra, self._n_frames[0])
         if lengths is None:
-            return compress(power, *self._compression)
+            return compressed(power)
         starts = self.convolutions.hop * torch.arange(power.shape[-1], device=x.device)
         is_own = starts < own.reshape(*layout.shape, *[1] * (power.ndim - x.ndim + 1)) + extra
-        if self._pad_value == "silence":
-            return compress(torch.where(is_own, power, 0), *self._compression)
-        return torch.where(is_own, compress(power, *self._compression), self._pad_value)
+        result = compressed(torch.where(is_own, power, 0))
+        return result if self._pad_value == "silence" else result.where(is_own, self._pad_value)
 
     def _dtype(self) -> torch.dtype:
         return self.convolutions.halving.dtype

@@ -24,7 +24,7 @@ from .._time.sampling import PooledSampling, Sampling
 from .._wavelets import Wavelet
 from . import input_warnings
 from .cwt import CWT
-from .forward_layer import output_precision, stored_parameters
+from .forward_layer import READ_ONLY_OPTIONS, device_of, output_precision, stored_parameters
 from .frozen import FrozenScalogram
 from .options import (
     MAX_HOP,
@@ -37,8 +37,12 @@ from .options import (
     explain_wrong_keywords,
     inherit_option_docs,
 )
+from .relative_floor import RelativeFloor, in_own_unit
 from .single_rate import SingleRateLayer
 from .stream_checks import PowerChecks
+
+# A subclass that was written for an earlier release may use these names for something else.
+_LATER_OPTIONS = {"pad_value": 0, "dynamic_range": None}
 
 
 @inherit_option_docs(CWT)
@@ -59,6 +63,10 @@ class Scalogram(SingleRateLayer):
         power: The exponent of the amplitude: 2 gives power, and 1 gives amplitude.
         log: Whether to return the natural logarithm of the result plus `eps`.
         eps: Keeps the logarithm of silence finite.
+        dynamic_range: If it is given, every value is raised to at least so many decibels below its
+            signal's largest one, and `eps` is not used. The signal's unit then changes the result
+            only by a factor, or with `log` by a constant. A silent signal gives 0, or log(1e-10).
+            This needs the whole signal, so it rules out `causal` and streams.
         pad_value: What fills the frames after a signal's end, in a call with `lengths`. It is a
             number, or "silence" for the value of a silent frame. With `log`, 0 is loud.
 
@@ -68,6 +76,7 @@ class Scalogram(SingleRateLayer):
         torch.Size([4, 64, 100])
     """
 
+    _READ_ONLY = READ_ONLY_OPTIONS | {"dynamic_range"}
     _USUAL_VALUES: ClassVar[Mapping[str, Any]] = {
         "hop_length": 1,
         "n_frames": None,
@@ -75,6 +84,7 @@ class Scalogram(SingleRateLayer):
         "power": 2,
         "log": False,
         "eps": 1e-10,
+        "dynamic_range": None,
         "pad_value": 0,
     }
     _ASSIGNABLE: ClassVar[Mapping[str, Callable[[str, Any], Any]]] = {
@@ -85,6 +95,7 @@ class Scalogram(SingleRateLayer):
     }
     hop_length: int
     n_frames: int | None = None
+    dynamic_range: float | None
     pad_value: float | Literal["silence"]
 
     @explain_wrong_keywords()
@@ -98,6 +109,7 @@ class Scalogram(SingleRateLayer):
         power: float = 2.0,
         log: bool = False,
         eps: float = 1e-10,
+        dynamic_range: float | None = None,
         pad_value: float | Literal["silence"] = 0,
         sample_rate: float = 1.0,
         f_min: float | None = None,
@@ -127,9 +139,13 @@ class Scalogram(SingleRateLayer):
                     f"n_frames={n_frames} takes the hop from the length of the whole signal, which "
                     f"conflicts with {other}; leave out one of them"
                 )
+        if dynamic_range is not None:
+            own["dynamic_range"] = _checks.positive("dynamic_range", dynamic_range)
+            if causal:
+                raise ValueError(_needs_whole_signal(dynamic_range, "causal=True"))
         super().__init__(wavelet, common_options(locals()), compensate=compensate, own_options=own)
         self.power, self.log, self.eps = power, log, eps
-        self._expose({"pad_value": 0})
+        self._expose(_LATER_OPTIONS)
 
     def forward(self, x: Tensor, lengths: Tensor | Sequence[int] | None = None) -> Tensor:
         """Return the frames (..., rows, frames).
@@ -148,9 +164,22 @@ class Scalogram(SingleRateLayer):
             return without_compile(self._forward_padded)(x, lengths)
         signal = self._check_signal(x)
         hop_is_known = self._n_frames is None or signal.shape[-1] == self.signal_length
-        power = (self._power if hop_is_known else without_compile(self._power))(signal)
+        scaled, unit = in_own_unit(signal) if self._floor else (signal, None)
+        power = (self._power if hop_is_known else without_compile(self._power))(scaled)
         self._warn_of_input(signal, power)
-        return output_precision(self._compress(power), x)
+        return output_precision(self._compress(power, unit), x)
+
+    @property
+    def power_weights(self) -> Tensor:
+        """The factors (rows,) that turn each row's power into its share of the mean square.
+
+        Multiply an output with `power=2` and no `log` by `power_weights[:, None]`, and sum some
+        rows, and any two sides, to get the signal's power in their band. This holds for every
+        `norm`. The factors have the layer's dtype and device, and follow learned rows.
+        """
+        rows = self._operator.rows
+        weights = self._rows().weight[rows.start : rows.stop] / (1 + self.negative_scales)
+        return weights.to(self._buffer_prototype.dtype).to(device_of(self))
 
     def times(self, length: int) -> Tensor:
         """Return the time (frames,) of each frame for a signal of `length` samples.
@@ -187,14 +216,21 @@ class Scalogram(SingleRateLayer):
 
     def _restore(self, state: dict[str, Any]) -> None:
         super()._restore(state)
-        self._expose({"pad_value": 0})
+        self._expose(_LATER_OPTIONS)
 
     @property
     def _n_frames(self) -> int | None:
         """The option `n_frames`. A subclass may use the public attribute for something else."""
         return self._fixed_options.get("n_frames")
 
+    @property
+    def _floor(self) -> RelativeFloor | None:
+        decibels = self._fixed_options.get("dynamic_range")
+        return None if decibels is None else RelativeFloor(decibels, self.power / 2, self.log)
+
     def _windowing(self, lookahead: int | None) -> Windowing:
+        if self._floor:
+            raise ValueError(_needs_whole_signal(self._floor.decibels, "a stream"))
         check_unit, operator = partial(self._warn_if_below_eps, "chunk"), self._operator
         checks = PowerChecks(
             self._check_chunk, self._warn_if_too_short, check_unit, operator.bank.longest_duration
@@ -218,7 +254,8 @@ class Scalogram(SingleRateLayer):
             operator, n_frames = self._operator_for(length), (self._n_frames, length)
         compression = self.power / 2, self.eps if self.log else None
         pad_value = self._fixed_options.get("pad_value", 0)
-        return FrozenScalogram(operator, stored_parameters(self), compression, pad_value, n_frames)
+        parameters = stored_parameters(self)
+        return FrozenScalogram(operator, parameters, compression, self._floor, pad_value, n_frames)
 
     def _for_onnx(self, x: Tensor, padded: bool) -> nn.Module | None:
         """Return the convolutions, or None if only FFTs of this one length give the result."""
@@ -249,17 +286,22 @@ class Scalogram(SingleRateLayer):
         if not lengths.per_signal:
             return self._compress(self._power(x))
         n_columns, power = self._operator.axis.n_columns, None
+        x, unit = in_own_unit(lengths.fill_padding(x)) if self._floor else (x, None)
         if self._n_frames is None:
             power = self._operator.pool_padded(x, lengths.per_signal, self._bank.values())
         if power is None:
             size = self._n_frames or n_columns(x.shape[-1])
             power = lengths.map_by_length(lambda n, signals: self._power(signals[:, :n]), [x], size)
         self._warn_of_input(x, power)
-        result = output_precision(self._compress(power), given)
         if self._n_frames:
-            return result
+            return output_precision(self._compress(power, unit), given)
+        if self._floor:  # The padding must not count as the largest value.
+            power = lengths.fill_padding(power, n_columns)
+        result = output_precision(self._compress(power, unit), given)
         fill = self._fixed_options.get("pad_value", 0)
         if fill == "silence":
+            if self._floor:
+                return result
             fill = self._compress(power.new_zeros(())).to(result.dtype)
         return lengths.fill_padding(result, n_columns, fill)
 
@@ -268,11 +310,16 @@ class Scalogram(SingleRateLayer):
             self._warn_if_below_eps("x", x, power)
 
     def _warn_if_below_eps(self, name: str, x: Tensor, power: Tensor) -> None:
-        if self.log:
+        if self.log and not self._floor:
             input_warnings.warn_if_below_eps(name, x, power, self.power, self.eps)
 
-    def _compress(self, power: Tensor) -> Tensor:
-        """Apply the options `power` and `log` to the mean power, which this may overwrite."""
+    def _compress(self, power: Tensor, unit: Tensor | None = None) -> Tensor:
+        """Apply the options `power` and `log` to the mean power, which this may overwrite.
+
+        With a `dynamic_range`, `unit` (...) is what the signals have been divided by.
+        """
+        if (floor := self._floor) and unit is not None:
+            return floor.apply(power, unit)
         return compress(power, self.power / 2, self.eps if self.log else None)
 
     def _operator_for(self, length: int) -> WaveletOperator:
@@ -301,6 +348,13 @@ class Scalogram(SingleRateLayer):
         return PooledSampling(bank, hop)
 
 
+def _needs_whole_signal(dynamic_range: float, conflict: str) -> str:
+    return (
+        f"dynamic_range={dynamic_range:g} refers to the largest value of the whole signal, which "
+        f"{conflict} cannot wait for; leave it out, and set a fixed floor by log=True and eps"
+    )
+
+
 def _check_pad_value(value: Any) -> float | Literal["silence"]:
     if isinstance(value, str) and value == "silence":
         return "silence"
@@ -312,6 +366,11 @@ def _check_pad_value(value: Any) -> float | Literal["silence"]:
 def fixed_frames(layer: Scalogram) -> int | None:
     """Return the option `n_frames`, even if a subclass uses that attribute for something else."""
     return layer._n_frames  # noqa: SLF001
+
+
+def added_before_log(layer: Scalogram) -> float:
+    """Return `eps`, or 0 if `dynamic_range` takes its place."""
+    return 0.0 if layer._floor else layer.eps  # noqa: SLF001
 
 
 def pooled_power(layer: Scalogram, x: Tensor) -> Tensor:
