@@ -10,6 +10,7 @@ theme:
 
 nav:
   - Overview: index.md
+  - Installing: install.md
   - Tutorial: tutorial.md
   - Guides:
       - A feature front end: guides/front-end.md
@@ -36,6 +37,7 @@ nav:
       - What works with what: reference/compatibility.md
       - Benchmarks: reference/benchmarks.md
       - Architecture: reference/architecture.md
+  - Contributing: contributing.md
 
 validation:
   omitted_files: warn

@@ -144,7 +144,7 @@ def _row(
 ) -> tuple[str, bool]:
     """Return a line of a table for pairs of a count and its limit, and whether all are kept."""
     pairs = list(counts)
-    cells = [f"{value:,.0f}" + (f" (limit {limit:,})" if limit else "") for value, limit in pairs]
+    cells = [f"{value:,.0f}" for value, _ in pairs]
     line = f"| {' | '.join([name, f'{shape[0]} x {shape[1]:,}', *cells])} |"
     return line, all(limit is None or value <= limit for value, limit in pairs)
 
@@ -152,4 +152,5 @@ def _row(
 if __name__ == "__main__":
     results = list(lines())
     print(*(line for line, _ in results), sep="\n")
-    sys.exit(None if all(kept for _, kept in results) else "error: a count is above its limit")
+    if above := [line for line, kept in results if not kept]:
+        sys.exit("\n".join(["error: these lines have a count above its limit:", *above]))

@@ -13,6 +13,7 @@ from torch import Tensor
 from torchcwt import (
     CWT,
     DOG,
+    ICWT,
     ApplyMask,
     Coherence,
     CWTWarning,
@@ -20,7 +21,9 @@ from torchcwt import (
     Paul,
     Scalogram,
     ScalogramLoss,
+    Shrinkage,
     Synchrosqueezing,
+    functional,
     significance,
 )
 from torchcwt._engine.plan_spec import ExecutionTarget
@@ -143,6 +146,21 @@ def mask_targets() -> Iterator[str]:
         yield f"{name}: {-20 * math.log10(_error(ApplyMask(cwt)(noisy, mask), clean)):.1f} dB"
 
 
+def first_motions() -> Iterator[str]:
+    """Count the onsets, of 20 that start upwards, which start downwards after denoising."""
+    t, cwt = torch.arange(-1000, 1000).clamp(min=0), CWT()
+    noisy = torch.exp(-t / 80) * torch.sin(2 * math.pi * t / 20) + 0.1 * torch.randn(20, 2000)
+    c, shrinkage = cwt(noisy), Shrinkage(cwt)
+    for name, cleaned in {
+        "Shrinkage": ICWT(cwt)(shrinkage(c, noise=shrinkage.estimate_noise(c))),
+        "denoise": functional.denoise(noisy),
+    }.items():
+        near = cleaned[:, 900:]
+        for part in 10, 5, 3:
+            first = (near.abs() > near.abs().amax(1, keepdim=True) / part).int().argmax(1)
+            yield f"{name}, at 1/{part} of the peak: {int((near[range(20), first] < 0).sum())}"
+
+
 def short_mne_wavelets() -> Iterator[str]:
     """Measure how far MNE's wavelets of few cycles are from the analytic ones."""
     from mne.time_frequency import tfr_array_morlet
@@ -156,7 +174,8 @@ def short_mne_wavelets() -> Iterator[str]:
 
 def main() -> None:
     warnings.simplefilter("ignore", CWTWarning)  # Some cases are meant to show a bad setting.
-    for study in losses, modes, false_alarms, streams, clicks, mask_targets, short_mne_wavelets:
+    studies = losses, modes, false_alarms, streams, clicks, mask_targets, first_motions
+    for study in *studies, short_mne_wavelets:
         torch.manual_seed(0)
         print(study.__doc__, *study(), sep="\n  ")
 

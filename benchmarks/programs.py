@@ -24,6 +24,7 @@ from torchcwt import (
     ScalogramLoss,
     Shrinkage,
 )
+from torchcwt.functional import denoise
 
 from . import masking, memory
 from .comparing import OURS, Line, faster, longer, pair, step
@@ -48,7 +49,8 @@ def denoiser(layer: CWT | MultirateCWT) -> nn.Module:
 
 def lines(timer: Timer) -> Iterator[Line]:
     x = AUDIO.signal(timer.device)
-    for case in _denoising, _noise_levels, _magnitudes, _images, _options, _learned_mask, _loss:
+    cases = _denoising, _one_call, _noise_levels, _magnitudes, _images, _options, _learned_mask
+    for case in *cases, _loss:
         yield from case(x, timer)
     runs = [subprocess.check_output([sys.executable, "-c", _IMPORT]).split() for _ in range(5)]
     ours, theirs = (statistics.median(map(float, times)) for times in zip(*runs, strict=True))
@@ -76,6 +78,14 @@ def _denoising(x: Tensor, timer: Timer) -> Iterator[Line]:
         yield _compare(timer, "the first, torch backend", ours, peer, theirs)
     if x.is_cpu and sys.platform == "linux":
         yield memory.line("denoiser", "the first", "the coefficients")
+
+
+def _one_call(x: Tensor, timer: Timer) -> Iterator[Line]:
+    from skimage.restoration import denoise_wavelet
+
+    noisy = (x.flatten().cpu() + torch.arange(x.numel()).div(20).sin()).numpy()
+    ours, theirs = partial(denoise, noisy), partial(denoise_wavelet, noisy, wavelet="sym8")
+    yield _compare(timer, f"`denoise`, {len(noisy):,} samples", ours, "scikit-image", theirs)
 
 
 def _noise_levels(x: Tensor, timer: Timer) -> Iterator[Line]:

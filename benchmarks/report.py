@@ -33,7 +33,7 @@ from .workloads import MAIN, OTHERS, PRIME, SHORT
 _Times = dict[str, dict[str, float]]
 _PACKAGES = (
     *("torch", "fCWT", "ssqueezepy", "PyWavelets", "ptwt", "nnAudio", "kymatio", "auvux-dsp"),
-    *("pycwt", "auraloss", "onnxruntime"),
+    *("pycwt", "auraloss", "onnxruntime", "scikit-image"),
 )
 _START, _END = "<!-- results -->", "<!-- end of results -->"
 
@@ -141,10 +141,12 @@ def _summary(times: _Times, worst: float) -> str:
         for name in t
         if name not in (*VARIANTS, FLOOR) and t[name] < t[OURS]
     ]
+    verdict = "it is the fastest in every column"
+    if losses:
+        verdict = f"it is slower than {', '.join(losses)}, and otherwise the fastest"
     return (
         f"{table(header, map(row, ours))}\n\nThe middle columns are geometric means. torchcwt's "
-        f"worst row is {worst:.0e} from the float64 formula. With its default options it loses to: "
-        f"{', '.join(losses) or 'nothing'}."
+        f"worst row is {worst:.0e} from the float64 formula. With its default options {verdict}."
     )
 
 

@@ -48,11 +48,12 @@ def nino3() -> Result:
         significance=significance.power(cwt, lag1, x.var()),
         dynamic_range=20,
         start=1871,
+        periods=True,
         time_unit="years",
         ax=left,
     ).set_title("NINO3 sea surface temperature")
-    right.plot(mean, cwt.frequencies, label="mean")
-    right.plot(level, cwt.frequencies, "--", color="black", label="95% level")
+    right.plot(mean, 1 / cwt.frequencies, label="mean")
+    right.plot(level, 1 / cwt.frequencies, "--", color="black", label="95% level")
     right.set(xlabel="power (°C²)", xlim=(0, 1.5 * float(mean.max())))
     right.tick_params("y", which="both", labelleft=False)
     right.legend(frameon=False, loc="upper right")
@@ -75,9 +76,11 @@ def baltic_ice() -> Result:
     significant = (c.abs().square() > level[:, None]) & reliable
 
     figure = Figure(figsize=(10, 4), layout="constrained")
+    ax = figure.subplots()
     plot.coherence(
-        layer, c, significance=level, start=years[0], time_unit="years", ax=figure.subplots()
-    ).set_title("Arctic Oscillation and Baltic sea ice")
+        layer, c, significance=level, start=years[0], periods=True, time_unit="years", ax=ax
+    )
+    ax.set_title("Arctic Oscillation and Baltic sea ice")
     numbers = {
         "median 95% level": level[reliable.any(1)].median(),
         "significant share outside the cone": significant.sum() / reliable.sum(),

@@ -134,7 +134,6 @@ def test_a_fixed_layers_frequencies_stay_on_the_cpu():
     assert CWT(learn="scales").to(DEVICE).row_frequencies.device == DEVICE
 
 
-# The guide on migration compares NumPy arrays with other libraries' results.
 # Two pages work on NumPy arrays, which are on the CPU.
 @pytest.mark.parametrize(
     "page", [p for p in PAGES if p.stem not in ("migration", "classify")], ids=lambda p: p.name

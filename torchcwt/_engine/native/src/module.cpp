@@ -1,9 +1,8 @@
 // The Python extension module. It reads tensors through Python's API and does not link to torch, so
 // one build works with every version of torch.
 //
-// setup.py compiles it once for each instruction set, with MODULE as its name. The headers build on
-// one another in this order: vectors, buffer, fft, sampler, real_fft, fir, windows, output_memory,
-// band_plan, workspace, block, plan and elementwise.
+// setup.py compiles it once for each instruction set, with MODULE as its name.
+// docs/reference/architecture.md lists the headers in the order in which they build on one another.
 #include <pyconfig.h>
 #ifndef Py_GIL_DISABLED  // Free-threaded Python has no limited API.
 #define Py_LIMITED_API 0x030B0000
