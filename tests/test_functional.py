@@ -27,6 +27,7 @@ def test_the_functional_form_takes_any_array():
         assert isinstance(got, np.ndarray)
         np.testing.assert_array_equal(got, expected)
     np.testing.assert_allclose(icwt(expected.astype(">c16"), **BAND), x, atol=1e-13)
+    np.testing.assert_allclose(icwt(expected.astype(np.clongdouble), **BAND), x, atol=1e-13)
     assert cwt(np.arange(9, dtype=">i2")).dtype == cwt(np.ones(9, "f2")).dtype == np.complex64
 
 

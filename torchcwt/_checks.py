@@ -93,6 +93,9 @@ def numeric_array(name: str, values: Any) -> np.ndarray:
     array = np.asarray(values)
     if array.dtype.kind not in "biufc":
         raise TypeError(f"{name} has dtype {array.dtype}; pass numbers")
+    if array.dtype.char in "gG":  # Torch lacks long doubles, even where they are only doubles.
+        double = np.float64 if array.dtype.kind == "f" else np.complex128
+        return array.astype(double).view(double)
     return array
 
 

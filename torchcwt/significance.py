@@ -152,7 +152,9 @@ def lag1(x: _Values) -> Tensor:
     With a1 and a2 the correlations at lags 1 and 2, it is (a1 + sqrt(a2)) / 2, as in Torrence and
     Compo. Where a2 is too small to be told from 0, it is a1.
     """
-    x = _checks.floating("x", x if isinstance(x, Tensor) else torch.tensor(np.array(x, float)))
+    if not isinstance(x, Tensor):  # On Windows, a long double stays one without the view.
+        x = torch.tensor(np.array(x, float).view(float))
+    x = _checks.floating("x", x)
     if x.is_complex() or not x.ndim or x.shape[-1] < 3:
         raise ValueError(
             f"x is {x.dtype} of shape {tuple(x.shape)}; pass real signals of 3 samples or more"

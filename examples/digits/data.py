@@ -92,8 +92,10 @@ class SpokenDigits(lightning.LightningDataModule):
                 raise DownloadError(self.url, error, remedy) from None
             if not any(partial.iterdir()):
                 raise DownloadError(self.url, "it holds no recordings", remedy)
-            for stray in self.folder.glob("*"):  # Only an empty folder can be replaced.
-                stray.rename(partial / stray.name)
+            if self.folder.exists():  # Windows cannot replace a folder, even an empty one.
+                for stray in self.folder.iterdir():
+                    stray.rename(partial / stray.name)
+                self.folder.rmdir()
 
     def setup(self, stage: str) -> None:
         self.paths: dict[str, list[Path]] = {"train": [], "validation": [], "test": []}

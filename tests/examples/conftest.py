@@ -1,5 +1,6 @@
 import functools
 import http.server
+import shutil
 import threading
 import zipfile
 
@@ -56,8 +57,7 @@ def server(data_root, tmp_path_factory, monkeypatch):
             archive.write(clip, f"dataset-1.0.10/recordings/{clip.name}")
     (site / "not-a.zip").write_text("text")
     for database in "mitdb", "nstdb":
-        (site / database).mkdir()
-        (site / database / "1.0.0").symlink_to(data_root / database)
+        shutil.copytree(data_root / database, site / database / "1.0.0")
     monkeypatch.setenv("no_proxy", "127.0.0.1")
     handler = functools.partial(Handler, directory=site)
     with http.server.ThreadingHTTPServer(("127.0.0.1", 0), handler) as httpd:

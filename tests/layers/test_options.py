@@ -117,7 +117,7 @@ def test_repr_shows_what_differs_from_the_default():
 def test_importing_loads_no_extras():
     check = "import sys, torchcwt; assert not {'lightning', 'matplotlib'} & set(sys.modules)"
     subprocess.run([sys.executable, "-c", check], check=True)
-    public = {name for name in vars(torchcwt) if not name.startswith("_")} - {"plot"}
+    public = {name for name in vars(torchcwt) if not name.startswith("_")} - {"plot", "sklearn"}
     assert public == set(torchcwt.__all__)
 
 

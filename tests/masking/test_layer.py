@@ -115,7 +115,8 @@ def test_the_fused_gradients_in_blocks_and_chunks(backend, monkeypatch, dtype):
             other.requires_grad_(other is tensor)
         (found,) = torch.autograd.grad(apply_mask(x, mask), tensor, cotangent)
         # The two ways join their blocks at other points, so they neglect other parts of the tails.
-        assert error(found, expected[i]) < 1e-6
+        # A filter's derivative has more in its tails, up to the tolerance of the supports.
+        assert error(found, expected[i]) < (2e-7 if i < 2 else 1e-5)
 
 
 def test_backward_saves_only_the_signal_and_the_mask(backend):
