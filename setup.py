@@ -42,8 +42,10 @@ LIMITED_API = bool(OTHER_PLATFORM) or not sysconfig.get_config_var("Py_GIL_DISAB
 
 MODULES: dict[str, list[str]] = {"_simd128": []}
 if (PLATFORM if USES_ZIG else platform.machine()).lower().endswith(("x86_64", "amd64")):
-    # GCC's generic tuning splits unaligned vectors. Zig would take -mtune for the instruction set.
-    AVX2 = ["-mavx2", "-mfma", *([] if USES_ZIG else ["-mtune=skylake"])]
+    # GCC's generic tuning splits unaligned vectors. Clang needs one more register, GCC's deep
+    # inlining and the source's order of instructions to stay within 10% of GCC's speed.
+    CLANG = "-fomit-frame-pointer -mllvm -inline-threshold=1500 -mllvm -enable-misched=false"
+    AVX2 = ["-mavx2", "-mfma", *(CLANG.split() if USES_ZIG else ["-mtune=skylake"])]
     MODULES |= {"_avx2": AVX2, "_avx512": [*AVX2, "-mavx512f"]}
 
 

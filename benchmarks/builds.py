@@ -86,6 +86,6 @@ def lines(timer: Timer, wheel: Path | None) -> Iterator[Line]:
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(prog="python -m benchmarks.builds", description=__doc__)
     parser.add_argument("wheel", type=Path, nargs="?", help="a wheel for this platform")
-    timer = Timer(_CPU, 25, torch.get_num_threads())
+    timer = Timer(_CPU, 45, torch.get_num_threads(), budget=3)
     for line in lines(timer, parser.parse_args().wheel):
         print(*line, sep=" | ", flush=True)

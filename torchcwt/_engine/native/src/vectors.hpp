@@ -75,8 +75,9 @@ template <class V>
 INLINE Complex<V> operator-(Complex<V> a, Complex<V> b) {
   return {a.re - b.re, a.im - b.im};
 }
+// If `b` were a copy, Clang would load a scalar's two parts together, and shuffle them apart.
 template <class V, class U>
-INLINE Complex<V> operator*(Complex<V> a, Complex<U> b) {
+INLINE Complex<V> operator*(Complex<V> a, const Complex<U>& b) {
   return {a.re * b.re - a.im * b.im, a.re * b.im + a.im * b.re};
 }
 template <class V, class U, class = std::enable_if_t<std::is_floating_point_v<U>>>
