@@ -51,7 +51,7 @@ test-builds: $(VENV)/with-examples,test
 	builds=$$($(VENV)/bin/python -c "$(OTHER_BUILDS)") && for backend in $$builds torch; do \
 		compilers=$$(test $$backend = torch || echo --ignore tests/$(COMPILERS)); \
 		echo "TORCHCWT_BACKEND=$$backend" && TORCHCWT_BACKEND=$$backend \
-		$(PYTEST) -m "not slow" $(addprefix --ignore tests/,$(SAME_IN_ALL_BUILDS) $(PROGRAMS)) \
+		$(PYTEST) -m "everywhere or not slow" $(addprefix --ignore tests/,$(SAME_IN_ALL_BUILDS) $(PROGRAMS)) \
 		$$compilers $(ARGS) || exit 1; \
 	done
 

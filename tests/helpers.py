@@ -89,3 +89,8 @@ def band_plans(layer, x):
     """How a fixed layer computes a batch like `x`."""
     plans = layer._operator.plans
     return plans.get(plans.key(x, x.shape[-1], ())).plan.band_plans
+
+
+def slow_everywhere(test):
+    """Mark a test as slow, but keep it in the runs with other builds and on other platforms."""
+    return pytest.mark.slow(pytest.mark.everywhere(test))

@@ -26,5 +26,6 @@ def test_no_two_classes_share_a_name():
 
 def test_importing_leaves_out_the_slow_packages():
     slow = "scipy.signal", "scipy.optimize", "sklearn", "pandas", "matplotlib", "torch._dynamo"
+    slow += ("lightning",)
     program = f"import sys, torchcwt; assert not sys.modules.keys() & {slow}"
     subprocess.run([sys.executable, "-c", program], check=True)

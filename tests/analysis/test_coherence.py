@@ -10,7 +10,17 @@ from torchcwt import Coherence, CWTWarning, Morlet, Synchrosqueezing, significan
 from torchcwt._analysis import chunks, coherence
 from torchcwt._analysis.row_table import row_table
 
-from ..helpers import BAND, BOTH, BOUNDARIES, SMALL, error, randn, shake, short_signals
+from ..helpers import (
+    BAND,
+    BOTH,
+    BOUNDARIES,
+    SMALL,
+    error,
+    randn,
+    shake,
+    short_signals,
+    slow_everywhere,
+)
 
 
 @pytest.mark.parametrize(("boundary", "mode"), [("periodic", "wrap"), ("zero", "constant")])
@@ -45,6 +55,7 @@ def test_the_angle_is_how_far_x_leads(wavelet):
 
 @pytest.mark.parametrize("boundary", BOUNDARIES)
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+@slow_everywhere
 def test_it_is_at_most_one_and_silence_is_zero(hard_signals, boundary, dtype):
     layer = Coherence(boundary=boundary, **BAND)
     x = torch.cat([hard_signals(600), torch.zeros(1, 600)]).to(dtype).requires_grad_()

@@ -7,7 +7,7 @@ from torchcwt import CWT, Coherence, MultirateCWT, Scalogram
 from torchcwt._analysis import phase_gradient
 from torchcwt.functional import from_magnitude
 
-from ..helpers import BOTH, error, shake
+from ..helpers import BOTH, error, shake, slow_everywhere
 
 ROWS = {"sample_rate": 8000, "f_min": 50, "f_max": 3400, "n_scales": 74}
 
@@ -34,6 +34,7 @@ def vowel(length=3000, pitch=120):
     ],
     ids=repr,
 )
+@slow_everywhere
 def test_the_magnitudes_come_back(layer, limit):
     """L-BFGS amplifies rounding, so one signal's error moves by decibels between processors."""
     layer, signals = shake(layer, 0.02), [vowel() for _ in range(5)]
@@ -113,6 +114,7 @@ def magnitudes(layer, x):
         Scalogram(hop_length=32, compensate=True),
     ],
 )
+@slow_everywhere
 def test_an_offset_or_a_trend_comes_back(layer):
     slow = torch.stack([5 + 0 * T, 0.2 + 0 * T, T / 1000 - 1, torch.sin(T / 400)])
     found = from_magnitude(layer, magnitudes(layer, BURST + slow), 4000)

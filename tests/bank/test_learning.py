@@ -20,6 +20,7 @@ from ..helpers import (
     randn,
     shake,
     short_signals,
+    slow_everywhere,
     tolerance,
     worst,
 )
@@ -77,6 +78,7 @@ def test_a_trained_row_is_the_fixed_row_of_its_frequency_and_shape(name, norm):
 @short_signals
 @pytest.mark.parametrize("name", SHAPED)
 @pytest.mark.parametrize("boundary", ["periodic", "symmetric", "zero"])
+@slow_everywhere
 def test_gradcheck_through_the_pair(name, boundary):
     cwt = CWT(name, learn=BOTH, boundary=boundary, **SMALL)
     check_parameters(Edited(cwt), randn(1, 24), second=name == "morlet")

@@ -91,11 +91,14 @@ def test_each_cause_of_a_missing_kernel_has_its_advice(error, file, advice, tmp_
 
 
 @needs_kernel
-def test_the_command_explains_the_backend(monkeypatch):
+def test_the_fastest_backend_needs_no_advice(monkeypatch):
     monkeypatch.setattr(kernel, "SELECTED", next(iter(kernel.available().values())))
     assert kernel.explain() == "This is the fastest backend for this processor."
+
+
+def test_the_environment_forces_torch_and_the_command_says_so(monkeypatch):
     monkeypatch.setenv("TORCHCWT_BACKEND", "torch")
     printed = subprocess.check_output([sys.executable, "-m", "torchcwt"], text=True).splitlines()
     assert printed[0].startswith(f"torchcwt {torchcwt.__version__} in ")
     assert printed[2] == "backend: torch"
-    assert printed[3].startswith("TORCHCWT_BACKEND selects a slower backend")
+    assert printed[3].startswith("TORCHCWT_BACKEND selects a slower") == bool(kernel.available())

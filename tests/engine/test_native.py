@@ -2,9 +2,6 @@
 
 import copy
 import multiprocessing
-import os
-import subprocess
-import sys
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 
@@ -244,16 +241,6 @@ def test_memory_that_is_not_aligned(backend, dtype):
     assert torch.equal(layer(unaligned(x.detach())), c)
     given = c.detach(), unaligned(c.detach()).view(c.shape)
     assert torch.equal(*(torch.autograd.grad(c, x, grad, retain_graph=True)[0] for grad in given))
-
-
-def backend_with(wish):
-    command = [sys.executable, "-c", "import torchcwt; print(torchcwt.backend())"]
-    environment = {**os.environ, "TORCHCWT_BACKEND": wish}
-    return subprocess.run(command, env=environment, capture_output=True, text=True)
-
-
-def test_the_environment_forces_torch():
-    assert backend_with("torch").stdout == "torch\n"
 
 
 def test_choosing_a_backend():

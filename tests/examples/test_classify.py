@@ -16,6 +16,8 @@ from examples.common.labelled_rows import read_labelled_rows
 from examples.common.text import InputError
 from tests.labelled_series import beats, bursts
 
+from ..helpers import slow_everywhere
+
 
 @pytest.fixture
 def archive(tmp_path):
@@ -48,6 +50,7 @@ def test_it_draws_one_data_set(archive):
         main([str(archive / "Mine")])
 
 
+@slow_everywhere
 def test_segments_are_kept_only_where_the_series_are_aligned():
     for data, n, whole in (bursts, 30, False), (beats, 24, True):
         classifier = estimator.train(*data(n, 0))

@@ -8,6 +8,8 @@ from examples.earthquake.adjustment import Baseline
 from examples.earthquake.matching import Comb
 from examples.earthquake.spectrum import ResponseSpectrum
 
+from ..helpers import slow_everywhere
+
 VALUES = [0.01, -0.25, 0.125, -0.5, 0.0625]
 
 
@@ -30,6 +32,7 @@ def test_vr_rows_give_the_stepped_oscillators_spectrum(record):
     np.testing.assert_allclose(got, judge.response_spectrum(record, periods, 0.05), rtol=0.01)
 
 
+@slow_everywhere
 def test_a_match_is_close_and_usable(record, tmp_path):
     records.write_record(tmp_path / "in.AT2", record)
     target = records.design_spectrum(1.5, 0.5)
@@ -86,6 +89,7 @@ def test_the_baseline_stops_drift_and_keeps_the_motion(seconds):
     assert abs(displacement).max() < 0.06
 
 
+@slow_everywhere
 def test_the_survey_has_a_line_for_each_record(record, tmp_path, capsys):
     short = record._replace(acceleration=record.acceleration[:700:2], dt=0.02, title="short")
     records.write_record(path := tmp_path / "in.AT2", short)

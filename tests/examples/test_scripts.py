@@ -11,6 +11,8 @@ from scipy import signal
 from examples import clean_audio, demo, paper
 from examples.common import files
 
+from ..helpers import slow_everywhere
+
 
 def printed_error(capsys):
     return float(re.search(r"float32: (\S+)", capsys.readouterr().out)[1])
@@ -59,6 +61,7 @@ def test_the_demo_refuses_with_the_cause(tmp_path, name, content, message):
         files.run(lambda: demo.main([str(tmp_path / name)]))
 
 
+@slow_everywhere
 def test_the_papers_figures(tmp_path):
     paper.main([f"--output={tmp_path}", "--scales", "10", "20"])
     assert sorted(path.name for path in tmp_path.iterdir()) == [f"figure-{n}.png" for n in "1234"]

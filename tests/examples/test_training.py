@@ -20,6 +20,8 @@ from examples.digits.data import SpokenDigits
 from examples.digits.model import DigitClassifier
 from torchcwt import CWT, ApplyMask, Morlet
 
+from ..helpers import slow_everywhere
+
 ROOT = Path(__file__).parents[2]
 CLASSES = {"digits": (DigitClassifier, SpokenDigits), "denoise": (Denoiser, NoisyECG)}
 
@@ -42,6 +44,7 @@ def cli(name, command, *options):
 
 
 @pytest.mark.parametrize("front_end", ["fixed", "learned", "mel"])
+@slow_everywhere
 def test_digits_fit_resume_and_test(options, tmp_path, front_end):
     options.append(f"--model.front_end={front_end}")
     cli("digits", "fit", *options, "--trainer.max_epochs=2")
@@ -96,6 +99,7 @@ def test_the_splits_share_nothing(data_root):
 
 
 @pytest.mark.parametrize("method", ["mask", "shrinkage", "stft"])
+@slow_everywhere
 def test_denoise_fit_test_and_apply(options, tmp_path, ecg, method):
     options += [f"--model.method={method}", "--data.epoch_size=8", "--model.channels=8"]
     cli("denoise", "fit", *options, "--trainer.max_epochs=40")
@@ -119,6 +123,7 @@ def test_denoise_fit_test_and_apply(options, tmp_path, ecg, method):
     assert (tmp_path / "out.png").exists()
 
 
+@slow_everywhere
 def test_every_heart_is_tested_by_a_model_that_never_saw_it(options, capsys):
     for fold, hearts in enumerate(FOLDS):
         data = NoisyECG(fold=fold)
@@ -184,6 +189,7 @@ def test_the_baseline_learns_to_drop_baseline_wander(ecg):
     assert not baseline.tune(clean + np.linspace(0, 1, 2048), clean).keep_approximation
 
 
+@slow_everywhere
 def test_compare_prints_mean_and_spread(options, capsys):
     compare.main(
         ["digits", "--variants=mel", "--seeds", "0", "1", "--trainer.max_epochs=10", *options]

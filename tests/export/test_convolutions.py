@@ -11,7 +11,7 @@ from torch import nn
 from torchcwt import CWT, ApplyMask, Morlet, Scalogram
 from torchcwt.export import as_convolutions
 
-from ..helpers import BOTH, BOUNDARIES, FAMILIES, shake, short_signals
+from ..helpers import BOTH, BOUNDARIES, FAMILIES, shake, short_signals, slow_everywhere
 from .models import ROWS, Masker, assert_close, half_silent
 
 pytestmark = short_signals
@@ -28,6 +28,7 @@ OPTIONS = [
 
 
 @pytest.mark.parametrize("options", OPTIONS, ids=str)
+@slow_everywhere
 def test_both_layers_at_any_length(options):
     layer = shake(Scalogram(**ROWS | {"hop_length": 32} | options), 0.02)
     pair = nn.ModuleList([layer, ApplyMask(layer)])

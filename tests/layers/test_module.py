@@ -14,7 +14,17 @@ from torch import nn
 import torchcwt
 from torchcwt import CWT, ICWT, MultirateCWT, Scalogram, ScalogramLoss, Shrinkage, _cache
 
-from ..helpers import BAND, BOTH, BOUNDARIES, SMALL, error, randn, shake, short_signals
+from ..helpers import (
+    BAND,
+    BOTH,
+    BOUNDARIES,
+    SMALL,
+    error,
+    randn,
+    shake,
+    short_signals,
+    slow_everywhere,
+)
 from ..released import cases
 
 
@@ -140,6 +150,7 @@ def test_training_after_inference_mode(learn):
 
 
 @pytest.mark.parametrize("learn", [(), BOTH])
+@slow_everywhere
 def test_threads(learn):
     model, signals = denoiser(learn=learn), [randn(2, 100 + i % 40) for i in range(120)]
     with ThreadPoolExecutor(6) as pool:

@@ -1,7 +1,5 @@
 """Choosing rows, and what a layer tells about itself."""
 
-import subprocess
-import sys
 
 import numpy as np
 import pytest
@@ -114,9 +112,7 @@ def test_repr_shows_what_differs_from_the_default():
     assert repr(layer) == f"{rows}, sample_rate=100.0, log=True)"
 
 
-def test_importing_loads_no_extras():
-    check = "import sys, torchcwt; assert not {'lightning', 'matplotlib'} & set(sys.modules)"
-    subprocess.run([sys.executable, "-c", check], check=True)
+def test_every_public_name_is_listed():
     public = {name for name in vars(torchcwt) if not name.startswith("_")} - {"plot", "sklearn"}
     assert public == set(torchcwt.__all__)
 

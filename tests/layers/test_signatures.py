@@ -17,7 +17,7 @@ import torchcwt
 from torchcwt import CWT, Coherence, MultirateCWT, Scalogram, ScalogramLoss, Synchrosqueezing
 from torchcwt._layers.options import COMMON_OPTIONS
 
-from ..helpers import BAND
+from ..helpers import BAND, slow_everywhere
 from ..released.format_2 import cases
 
 LAYERS = [
@@ -130,6 +130,7 @@ def test_every_layer_has_a_config():
 
 
 @pytest.mark.parametrize("config", CONFIGS, ids=lambda config: config["class_path"])
+@slow_everywhere
 def test_lightnings_cli_builds_a_layer_from_yaml(config, tmp_path, monkeypatch):
     monkeypatch.setattr(sys, "argv", ["example"])
     text, expected = (

@@ -9,7 +9,18 @@ from torchcwt._engine import planner
 from torchcwt._layers.forward_layer import operator_of
 from torchcwt._masking import mask_plans
 
-from ..helpers import BAND, BOTH, BOUNDARIES, FAMILIES, error, randn, shake, short_signals, worst
+from ..helpers import (
+    BAND,
+    BOTH,
+    BOUNDARIES,
+    FAMILIES,
+    error,
+    randn,
+    shake,
+    short_signals,
+    slow_everywhere,
+    worst,
+)
 
 pytestmark = short_signals
 ROWS = np.geomspace(0.1, 0.02, 30)
@@ -83,6 +94,7 @@ def test_rows_with_deep_gaps_between_them(reference, backend):
 
 
 @pytest.mark.parametrize("single_fft", [True, False])
+@slow_everywhere
 def test_a_long_signal_in_blocks(reference, backend, monkeypatch, single_fft):
     if not single_fft:
         monkeypatch.setattr(planner, "MAX_SINGLE_FFT_LENGTH", 1000)

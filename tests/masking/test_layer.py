@@ -15,7 +15,7 @@ from torchcwt import CWT, ICWT, ApplyMask, CWTWarning, MultirateCWT, Scalogram
 from torchcwt._engine.torch_backend import plan as torch_plan
 from torchcwt._layers.forward_layer import operator_of
 
-from ..helpers import BAND, BOTH, SMALL, error, randn, shake, short_signals
+from ..helpers import BAND, BOTH, SMALL, error, randn, shake, short_signals, slow_everywhere
 
 pytestmark = short_signals
 
@@ -87,6 +87,7 @@ def test_the_signal_sets_the_precision():
     ids=str,
 )
 @pytest.mark.parametrize("dtype", [torch.float64, torch.complex128])
+@slow_everywhere
 def test_gradients_to_second_order(backend, options, dtype):
     layer = Scalogram(hop_length=16, **{**SMALL, **options})
     apply_mask, x = shake(ApplyMask(layer).double(), 0.01), randn(2, 40).requires_grad_()
@@ -145,6 +146,7 @@ def test_vmap_grad_and_jvp(learn):
 
 
 @pytest.mark.parametrize("options", [{}, {"learn": BOTH}, {"compensate": True, "causal": True}])
+@slow_everywhere
 def test_one_compiled_graph_serves_every_length(options):
     model = Masker(**options)
     compiled = torch.compile(model, fullgraph=True, dynamic=True, backend="aot_eager")
@@ -172,6 +174,7 @@ def test_opcheck(learn):
 
 @pytest.mark.parametrize("learn", [(), BOTH])
 @pytest.mark.parametrize("strict", [False, True])
+@slow_everywhere
 def test_export(learn, strict):
     model, old = Masker(learn=learn), torch.__version__ < "2.13"
     dynamic = None if old else [{0: torch.export.Dim.DYNAMIC}]

@@ -12,7 +12,17 @@ from torch.library import opcheck
 from torchcwt import CWT, ICWT, MultirateCWT, Scalogram, Shrinkage
 from torchcwt._layers.forward_layer import operator_of
 
-from ..helpers import BAND, BOTH, BOUNDARIES, SMALL, error, randn, shake, short_signals
+from ..helpers import (
+    BAND,
+    BOTH,
+    BOUNDARIES,
+    SMALL,
+    error,
+    randn,
+    shake,
+    short_signals,
+    slow_everywhere,
+)
 
 OLD_TORCH = torch.__version__ < "2.13"
 
@@ -89,6 +99,7 @@ def agree(traced, model, x):
 
 
 @pytest.mark.parametrize("name", TRACED)
+@slow_everywhere
 def test_compile_as_one_graph(name):
     model = TRACED[name](signal_length=301)
     compiled = torch.compile(model, fullgraph=True, backend="aot_eager")
@@ -139,6 +150,7 @@ COMPILED = {
 
 @short_signals
 @pytest.mark.parametrize("name", COMPILED)
+@slow_everywhere
 def test_one_graph_serves_every_length(name):
     model = COMPILED[name]()
     compiled = torch.compile(model, fullgraph=True, dynamic=True, backend="aot_eager")
@@ -149,6 +161,7 @@ def test_one_graph_serves_every_length(name):
             agree(compiled, model, torch.randn(2, length))
 
 
+@slow_everywhere
 def test_layers_with_the_same_options_share_a_graph():
     counter, x = CompileCounterWithBackend("eager"), torch.randn(50)
     for _ in range(3):
@@ -175,6 +188,7 @@ def test_complex_signals_compile():
     ],
     ids=repr,
 )
+@slow_everywhere
 def test_opcheck(layer):
     (operator, state), ops = operator_of(layer), torch.ops.torchcwt
     key, x = operator._key, torch.randn(2, 30, requires_grad=True)
@@ -204,6 +218,7 @@ def test_a_jit_trace_refuses_another_length(boundary):
 
 @pytest.mark.parametrize("name", TRACED)
 @pytest.mark.parametrize("strict", [False, True])
+@slow_everywhere
 def test_export(name, strict):
     model, batch = TRACED[name](signal_length=301), {0: torch.export.Dim.DYNAMIC}
     dynamic = None if OLD_TORCH else [batch]
@@ -215,6 +230,7 @@ def test_export(name, strict):
 
 @pytest.mark.parametrize("per_row", [False, True])
 @pytest.mark.parametrize("kind", [CWT, MultirateCWT])
+@slow_everywhere
 def test_estimating_the_noise_compiles_in_one_graph(kind, per_row):
     layer, shrinkage, inverse = pair(kind, **BAND)
 
