@@ -9,7 +9,7 @@ from scipy import signal
 
 from torchcwt import CWT, Coherence, MultirateCWT, Scalogram, Synchrosqueezing, significance
 
-from ..helpers import BAND, BOTH, error, shake
+from ..helpers import BAND, BOTH, error, shake, slow_everywhere
 
 ROWS = {"frequencies": [0.5, 0.3, 0.1, 0.03], "compensate": False}
 
@@ -81,6 +81,7 @@ def test_levels_for_a_batch_and_for_other_layers():
 
 
 @pytest.mark.parametrize("wavelet", ["morlet", "paul"])
+@slow_everywhere
 def test_coherence(wavelet):
     layer = Coherence(wavelet, f_min=0.04, f_max=0.4, voices_per_octave=6)
     levels = significance.coherence(layer, 400, (0.7, 0.2), torch.Generator().manual_seed(1))

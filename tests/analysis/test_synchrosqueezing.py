@@ -9,7 +9,7 @@ from scipy import integrate
 from torchcwt import CWT, CWTWarning, Morse, Synchrosqueezing
 from torchcwt._analysis import chunks, reassign
 
-from ..helpers import BAND, BOTH, SMALL, error, randn, shake, short_signals, worst
+from ..helpers import BAND, BOTH, SMALL, error, randn, shake, short_signals, slow_everywhere, worst
 
 ANALYTIC = "morlet", "morse", "paul", "bump"
 TRIAL = {"f_min": 10, "f_max": 320, "n_scales": 161}
@@ -127,6 +127,7 @@ def test_gradients_in_the_signal_and_in_learned_rows(order):
 
 @pytest.mark.parametrize("rate", [1024, 4096])
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+@slow_everywhere
 def test_the_modes_of_the_trial_signals(rate, dtype):
     for order, limits in (1, (0.003, 0.06, 0.25)), (2, (0.0005, 0.01, 0.07)):
         layer = Synchrosqueezing(Morse(60, 3), order=order, sample_rate=rate, **TRIAL)

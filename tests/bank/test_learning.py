@@ -104,6 +104,7 @@ def test_gradcheck_of_the_other_forms(build):
 @pytest.mark.parametrize("name", SHAPED)
 @pytest.mark.parametrize("boundary", BOUNDARIES)
 @pytest.mark.parametrize("rate", [0.05, 1e3])
+@slow_everywhere
 def test_the_round_trip_survives_any_step(name, boundary, rate):
     cwt = CWT(name, learn=BOTH, boundary=boundary, f_min=0.2, f_max=0.4, n_scales=6)
     icwt, optimiser = ICWT(cwt), torch.optim.Adam(cwt.parameters(), rate)

@@ -17,7 +17,17 @@ from torchcwt import (
 )
 from torchcwt.functional import cwt
 
-from ..helpers import BAND, BOTH, BOUNDARIES, SMALL, error, randn, short_signals, worst
+from ..helpers import (
+    BAND,
+    BOTH,
+    BOUNDARIES,
+    SMALL,
+    error,
+    randn,
+    short_signals,
+    slow_everywhere,
+    worst,
+)
 
 LAYERS = [CWT(**BAND), CWT("vr", hop_length=3, **SMALL), Scalogram(hop_length=16, **BAND)]
 
@@ -138,6 +148,7 @@ def test_check_finite_names_the_place():
     ("dtype", "offset"), [(torch.int32, 10**6), (torch.float32, 10**6), (torch.int64, -(10**9))]
 )
 @pytest.mark.parametrize("length", [1000, 20_011])
+@slow_everywhere
 def test_an_offset_does_not_reach_the_wavelet_rows(backend, boundary, dtype, offset, length):
     counts = (20 * torch.randn(length)).round().long()
     x, options = (counts + offset).to(dtype), {"boundary": boundary, **BAND}

@@ -1,6 +1,5 @@
 """Choosing rows, and what a layer tells about itself."""
 
-
 import numpy as np
 import pytest
 import torch

@@ -59,6 +59,7 @@ def test_against_the_scipy_reference(reference, backend, name, hop, boundary):
 
 
 @pytest.mark.parametrize("seed", range(40))
+@slow_everywhere
 def test_random_layers_and_hard_signals(reference, seed):
     """A tone puts all its weight on a few rows, and a random walk on the filters' slow tails."""
     rng = np.random.default_rng(seed)

@@ -8,7 +8,7 @@ import torch
 
 from torchcwt import CWT, ApplyMask, Scalogram
 
-from ..helpers import BOTH, BOUNDARIES, error, shake, short_signals
+from ..helpers import BOTH, BOUNDARIES, error, shake, short_signals, slow_everywhere
 
 pytestmark = short_signals
 ROWS = {"f_min": 0.05, "n_scales": 24, "hop_length": 16}
@@ -60,6 +60,7 @@ def test_a_frame_is_that_of_the_signal_so_far(options, lookahead):
 
 @pytest.mark.parametrize("lookahead", [0, 21])
 @pytest.mark.parametrize("options", OPTIONS, ids=str)
+@slow_everywhere
 def test_a_hop_is_that_of_the_signal_and_the_mask_so_far(options, lookahead):
     layer, x = build(options), torch.randn(2, 4000)
     apply_mask, times = ApplyMask(layer), layer.times(4000).round().long().tolist()
