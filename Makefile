@@ -16,6 +16,8 @@ PROGRAMS := examples export released/test_examples.py released/format_2/test_exa
 	layers/test_lightning.py operator/test_live.py
 # The compilers see the same operator with every build of the kernel, so only the torch backend repeats these.
 COMPILERS := operator/test_compilers.py
+REPEATED := everywhere or not slow
+IN_OTHER_BUILDS ?= $(REPEATED)
 KERNEL := torchcwt/_engine/native/src
 COPY := build/sanitized
 FLAGS_avx2 := -mavx2 -mfma
@@ -50,8 +52,9 @@ test-slow: $(VENV)/with-examples,test
 test-builds: $(VENV)/with-examples,test
 	builds=$$($(VENV)/bin/python -c "$(OTHER_BUILDS)") && for backend in $$builds torch; do \
 		compilers=$$(test $$backend = torch || echo --ignore tests/$(COMPILERS)); \
+		marks=$$(test $$backend = torch && echo "$(REPEATED)" || echo "$(IN_OTHER_BUILDS)"); \
 		echo "TORCHCWT_BACKEND=$$backend" && TORCHCWT_BACKEND=$$backend \
-		$(PYTEST) -m "everywhere or not slow" $(addprefix --ignore tests/,$(SAME_IN_ALL_BUILDS) $(PROGRAMS)) \
+		$(PYTEST) -m "$$marks" $(addprefix --ignore tests/,$(SAME_IN_ALL_BUILDS) $(PROGRAMS)) \
 		$$compilers $(ARGS) || exit 1; \
 	done
 
