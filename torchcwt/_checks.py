@@ -155,7 +155,9 @@ def mask_broadcast(x: Sequence[int], mask: Sequence[int], own: Sequence[int]) ->
     expected = (*x[:-1], *own)
     pairs = list(zip(reversed(mask), reversed(expected), strict=False))
     # The signals' own axes may be expanded, but their rows and frames may not.
-    fits = [m == e or m == 1 or (e == 1 and i >= len(own)) for i, (m, e) in enumerate(pairs)]
+    fits = [
+        _is_one(m) or (_is_one(e) and i >= len(own)) or m == e for i, (m, e) in enumerate(pairs)
+    ]
     if len(mask) < 2 or not all(fits):
         raise ValueError(
             f"mask has shape {tuple(mask)}, but the transform of x {tuple(x)} has {expected}; pass "
@@ -163,7 +165,12 @@ def mask_broadcast(x: Sequence[int], mask: Sequence[int], own: Sequence[int]) ->
         )
     # `torch.broadcast_shapes` would import SymPy, which takes longer than most calls.
     sizes = zip_longest(reversed(x[:-1]), reversed(mask[: -len(own)]), fillvalue=1)
-    return [b if a == 1 else a for a, b in sizes][::-1]
+    return [b if _is_one(a) else a for a, b in sizes][::-1]
+
+
+def _is_one(size: int) -> bool:
+    """A dynamic size never counts as 1. Comparing it would fix it at the size of the example."""
+    return not isinstance(size, torch.SymInt) and bool(size == 1)
 
 
 def real_dtype(x: Tensor) -> torch.dtype:

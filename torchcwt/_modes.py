@@ -5,7 +5,7 @@ import inspect
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
-from contextvars import ContextVar
+from contextvars import Context, ContextVar
 from typing import Any, ParamSpec, TypeVar
 
 import torch
@@ -15,16 +15,16 @@ from torch.autograd import forward_ad
 _P = ParamSpec("_P")
 _T = TypeVar("_T")
 _EXPORTING = ContextVar("exporting", default=False)
-_EAGER = ContextVar("eager", default=False)
+_WORKS_FOR_COMPILER = ContextVar("works_for_compiler", default=False)
 
 
 def is_tracing() -> bool:
     """Return whether a tracer is recording the operations, which it will differentiate itself."""
-    return _is_compiling() or torch.jit.is_tracing() or _EXPORTING.get()
+    return is_compiling() or torch.jit.is_tracing() or _EXPORTING.get()
 
 
 def in_onnx_export() -> bool:
-    return _is_compiling() and torch.onnx.is_in_onnx_export()
+    return is_compiling() and torch.onnx.is_in_onnx_export()
 
 
 def freezes_for_onnx() -> bool:
@@ -35,24 +35,18 @@ def freezes_for_onnx() -> bool:
     return not torch.compiler.is_dynamo_compiling() and not _EXPORTING.get() and in_onnx_export()
 
 
-def outside_tracing(build: Callable[[], _T]) -> _T:
-    """Like `outside_torch_modes`, but transforms also run there as they do eagerly."""
+def is_compiling() -> bool:
+    """Return whether `torch.compile` or `torch.export` traces the code of this thread.
 
-    def eagerly() -> _T:
-        token = _EAGER.set(True)
-        try:
-            return build()
-        finally:
-            _EAGER.reset(token)
-
-    return outside_torch_modes(eagerly)
-
-
-def _is_compiling() -> bool:
-    """Torch's flag is set for all threads while it exports."""
-    return torch.compiler.is_compiling() and (
-        torch.compiler.is_dynamo_compiling() or not _EAGER.get()
-    )
+    Torch's own flag is set in all threads. The one that is traced also has fake tensors.
+    """
+    if torch.compiler.is_dynamo_compiling():
+        return True
+    if not torch.compiler.is_compiling():
+        return False
+    core = torch._C  # noqa: SLF001 (torch has no public way)
+    fake_mode = core._get_dispatch_mode(core._TorchDispatchModeKey.FAKE)  # noqa: SLF001
+    return fake_mode is not None or _WORKS_FOR_COMPILER.get()
 
 
 @contextmanager
@@ -67,12 +61,35 @@ def exporting() -> Iterator[None]:
 
 def is_exporting() -> bool:
     """Return whether `torch.export` records the operations. `torch.compile` sees only operators."""
-    return _is_compiling() or _EXPORTING.get()
+    return is_compiling() or _EXPORTING.get()
+
+
+def dynamo_exports() -> bool:
+    """Return whether Dynamo works for `torch.export`. Dynamo runs this instead of tracing it."""
+    from torch._dynamo.symbolic_convert import InstructionTranslator
+
+    return bool(InstructionTranslator.current_tx().export)
+
+
+def run_while_tracing(function: Callable[..., Any]) -> None:
+    """Make Dynamo call `function` and take its result for a constant, instead of tracing it.
+
+    `torch.compiler.assume_constant_result` does the same, but slows down the import of the package.
+    """
+    vars(function)["_dynamo_marked_constant"] = True
+
+
+run_while_tracing(dynamo_exports)
+
+
+def records_for_export() -> bool:
+    """Return whether the operations become a program that runs without this Python code."""
+    return dynamo_exports() if torch.compiler.is_dynamo_compiling() else is_tracing()
 
 
 def fixed_length(length: int | torch.SymInt) -> int:
     """Return a length that a plan is made for. ONNX would drop a dynamic one in silence."""
-    if isinstance(length, torch.SymInt) and torch.onnx.is_in_onnx_export():
+    if isinstance(length, torch.SymInt) and in_onnx_export():
         raise ValueError(
             "the time axis is dynamic, but in ONNX this layer takes FFTs of one length; make only "
             "the batch dynamic, or use Scalogram and ApplyMask, which take any length"
@@ -81,8 +98,18 @@ def fixed_length(length: int | torch.SymInt) -> int:
 
 
 def assert_traced_length(x: Tensor, size: int) -> Tensor:
-    """Return `x` (..., size), in such a way that a `torch.jit.trace` fails for another size."""
-    return x.unflatten(-1, (1, size)).squeeze(-2) if torch.jit.is_tracing() else x
+    """Return `x` (..., size), in such a way that a `torch.jit.trace` fails for another size.
+
+    The older exporter to ONNX is such a trace. It has no FFT, so it is refused here.
+    """
+    if not torch.jit.is_tracing():
+        return x
+    if torch.onnx.is_in_onnx_export():
+        raise ValueError(
+            "torch.onnx.export with dynamo=False, which is the default before torch 2.9, cannot "
+            "translate this layer; pass dynamo=True"
+        )
+    return x.unflatten(-1, (1, size)).squeeze(-2)
 
 
 def in_func_transform() -> bool:
@@ -130,7 +157,7 @@ def on_cpu(function: Callable[_P, _T]) -> Callable[_P, _T]:
     return wrapped
 
 
-def outside_torch_modes(build: Callable[[], _T]) -> _T:
+def outside_tracing(build: Callable[[], _T]) -> _T:
     """Call `build` with none of the caller's torch modes active, and return its result.
 
     A constant that is made under inference mode, a tracer, torch.func or `torch.device` cannot be
@@ -142,7 +169,19 @@ def outside_torch_modes(build: Callable[[], _T]) -> _T:
         with torch.inference_mode(False):
             return build()
     with ThreadPoolExecutor(1) as pool:
-        return pool.submit(build).result()
+        return pool.submit(Context().run, build).result()
+
+
+def outside_torch_modes(build: Callable[[], _T]) -> _T:
+    """Like `outside_tracing`, but `build` still makes its plans for a compiler that is at work."""
+    if not is_compiling():
+        return outside_tracing(build)
+
+    def for_compiler() -> _T:
+        _WORKS_FOR_COMPILER.set(True)  # This runs in a context of its own.
+        return build()
+
+    return outside_tracing(for_compiler)
 
 
 @contextmanager

@@ -21,9 +21,10 @@ def as_convolutions(model: nn.Module) -> nn.Module:
     """Return a copy of `model` in which each `Scalogram` and `ApplyMask` is plain real operations.
 
     Those are strided convolutions, small matrix products and indexing, which ExecuTorch and most
-    other runtimes have. They take any batch and any length, and give the layers' results to within
-    2e-4 of the largest value. Learned rows are frozen where they are. The copy computes in float32,
-    and is slower than the original in PyTorch itself. `torch.onnx.export` does not need this step.
+    other runtimes have. They take any batch and any length. The power and the masked signal are
+    within 2e-4 of their largest value, with the limits that the deployment guide gives. Learned
+    rows are frozen where they are. The copy computes in float32, also under autocast, and is slower
+    than the original in PyTorch itself. `torch.onnx.export` of a model does not need this step.
 
     Args:
         model: Any module, or one such layer. It is not changed.

@@ -29,6 +29,28 @@ def denoiser(kind=CWT, **options):
     return nn.Sequential(layer, Shrinkage(layer, noise=0.3), ICWT(layer))
 
 
+class SelfCalibrating(nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.cwt, self.shrinkage, self.icwt = denoiser(n_scales=3)
+
+    def forward(self, x):
+        c = self.cwt(x)
+        return self.icwt(self.shrinkage(c, noise=self.shrinkage.estimate_noise(c)))
+
+
+class Live(nn.Module):
+    """Pushes to a stream of frames, or to one that masks."""
+
+    def __init__(self, masks=False):
+        super().__init__()
+        masker, self.masks = Masker(), masks
+        self.stream = (masker.apply_mask if masks else masker.features).stream(32)
+
+    def forward(self, x):
+        return self.stream.push(x, x.new_ones(1, 10)) if self.masks else self.stream.push(x)
+
+
 def half_silent(batch, length):
     return torch.randn(batch, length) * (torch.arange(length) <= length / 2)
 

@@ -7,6 +7,7 @@ import pickle
 import pytest
 import torch
 from torch import nn
+from torch.overrides import TorchFunctionMode
 
 from torchcwt import CWT, ApplyMask, Morlet, Scalogram
 from torchcwt.export import as_convolutions
@@ -67,6 +68,57 @@ def test_the_guides_audio_rows_are_small_and_keep_silence():
     assert sum(buffer.nbytes for buffer in frozen.buffers()) < 500_000
     assert frozen(x)[..., -5:].flatten().tolist() == pytest.approx([math.log(1e-10)] * 400)
     assert (frozen(x) - layer(x))[:, 1:].abs().max() < 0.5  # The top row rings on in the silence.
+
+
+@pytest.mark.parametrize("boundary", BOUNDARIES)
+@pytest.mark.parametrize("compensate", [False, True])
+def test_an_offset_stays_out_of_the_wavelet_rows(boundary, compensate):
+    layer = Scalogram(hop_length=32, boundary=boundary, compensate=compensate, **ROWS)
+    x = torch.randn(3, 3000) + torch.tensor([[1e5], [-1e5], [0]])
+    found, expected = as_convolutions(layer)(x), layer(x.double())
+    for signal in range(3):
+        assert_close(found[signal], expected[signal])
+        assert_close(found[signal, :-1], expected[signal, :-1])
+
+
+def test_a_constant_is_silence_under_a_dynamic_range():
+    layer = Scalogram(hop_length=32, log=True, dynamic_range=60, **ROWS)
+    x = torch.tensor([[1.0], [-0.3], [12345.6]]).expand(3, 1000)
+    assert as_convolutions(layer)(x).unique().tolist() == pytest.approx([math.log(1e-10)])
+
+
+class CudnnDefault(TorchFunctionMode):
+    """Rounds the inputs of convolutions to TF32, as cuDNN does unless it is told not to."""
+
+    def __torch_function__(self, function, types, args=(), kwargs=None):
+        if "conv" in function.__name__ and (kwargs or {}).get("allow_tf32", True):
+            rounded = [(t.view(torch.int32) + 2**12 & -(2**13)).view(t.dtype) for t in args[:2]]
+            args = *rounded, *args[2:]
+        return function(*args, **kwargs or {})
+
+
+@pytest.mark.parametrize("mode", [CudnnDefault, lambda: torch.autocast("cpu", torch.bfloat16)])
+@pytest.mark.parametrize("frames", [{"hop_length": 32}, {"n_frames": 9, "signal_length": 3000}])
+def test_the_precision_is_float32_in_every_mode(mode, frames):
+    x = torch.randn(2, 3000)
+    frozen = as_convolutions(Masker(**frames) if len(frames) == 1 else Scalogram(**ROWS | frames))
+    with mode():
+        found = frozen(x)
+    assert torch.equal(found, frozen(x))
+
+
+def test_the_guides_bounds_at_nyquist_and_for_a_root():
+    layer, x = Scalogram(hop_length=32, **ROWS), (-1.0) ** torch.arange(4000)
+    assert (as_convolutions(layer)(x) - layer(x)).abs().max() < 2e-2 * layer(x).max()
+    layer, x = Scalogram(hop_length=32, power=0.3, **ROWS), half_silent(3, 4000)
+    found, expected = as_convolutions(layer)(x), layer(x)
+    assert_close(found ** (2 / 0.3), expected ** (2 / 0.3))
+
+
+def test_two_real_channels_can_replace_a_complex_signal():
+    x, mask = torch.randn(500, dtype=torch.complex64), torch.rand(24, 16)
+    parts = as_convolutions(Masker().apply_mask)(torch.stack([x.real, x.imag]), mask)
+    assert_close(torch.complex(*parts), Masker(negative_scales=True).apply_mask(x, mask))
 
 
 def test_the_copy_is_frozen_and_the_model_is_not_changed():

@@ -1,7 +1,9 @@
 """Each "yes" in the table of docs/guides/deployment.md, and the errors for each "no"."""
 
 import math
+import re
 from functools import partial
+from pathlib import Path
 
 import pytest
 import torch
@@ -12,7 +14,15 @@ from torchcwt import Morlet, MultirateCWT, Scalogram
 from torchcwt.export import as_convolutions
 
 from ..helpers import BOTH, shake, short_signals
-from .models import ComplexMasker, Masker, assert_close, denoiser, half_silent
+from .models import (
+    ComplexMasker,
+    Live,
+    Masker,
+    SelfCalibrating,
+    assert_close,
+    denoiser,
+    half_silent,
+)
 
 pytestmark = [
     pytest.mark.slow,
@@ -23,11 +33,15 @@ BATCH, BATCH_AND_LENGTH = {0: Dim.DYNAMIC}, {0: Dim("batch"), 1: Dim("length")}
 FEW = {"f_min": 0.15, "n_scales": 8}
 
 
-def in_onnxruntime(model, length, dynamic, folder):
+def in_onnxruntime(model, length, dynamic, folder, batch=2):
+    x, path = torch.randn(batch, length), folder / "model.onnx"
+    torch.onnx.export(model.eval(), (x,), path, dynamic_shapes=[dynamic], verbose=False)
+    return loaded(path)
+
+
+def loaded(path):
     import onnxruntime
 
-    x, path = torch.randn(2, length), folder / "model.onnx"
-    torch.onnx.export(model.eval(), (x,), path, dynamic_shapes=[dynamic], verbose=False)
     session = onnxruntime.InferenceSession(path)
     return lambda x: session.run(None, {session.get_inputs()[0].name: x.numpy()})[0]
 
@@ -47,6 +61,27 @@ def test_onnx_at_any_length(build, tmp_path):
     run = in_onnxruntime(model := shake(build(), 0.02), 1000, BATCH_AND_LENGTH, tmp_path)
     for shape in (1, 25), (3, 1000), (2, 2345):
         assert_close(run(x := half_silent(*shape)), model(x))
+
+
+@pytest.mark.parametrize("build", [Masker, partial(ComplexMasker, 7, **FEW), denoiser])
+def test_onnx_from_a_batch_of_one(build, tmp_path):
+    dynamic = BATCH if build is denoiser else BATCH_AND_LENGTH
+    run = in_onnxruntime(model := build(), 301, dynamic, tmp_path, batch=1)
+    assert_close(run(x := torch.randn(3, 301)), model(x))
+
+
+def test_onnx_from_an_exported_program(tmp_path):
+    model, x = Masker(8, **FEW).eval(), torch.randn(2, 301)
+    program = torch.export.export(as_convolutions(model), (x,))
+    torch.onnx.export(program, f=tmp_path / "model.onnx", verbose=False)
+    assert_close(loaded(tmp_path / "model.onnx")(x), model(x))
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize("build", [Masker, denoiser])
+def test_the_older_onnx_exporter_is_refused(build, tmp_path):
+    with pytest.raises(ValueError, match="pass dynamo=True"):
+        torch.onnx.export(build(), (torch.randn(2, 301),), tmp_path / "model.onnx", dynamo=False)
 
 
 def test_onnx_keeps_eps_and_is_small(tmp_path):
@@ -80,6 +115,8 @@ def test_onnx_at_one_length(build, tmp_path):
     [
         (partial(denoiser, boundary="zero"), BATCH, "boundary="),
         (denoiser, BATCH_AND_LENGTH, "one length"),
+        (SelfCalibrating, BATCH, "calibrate before the export"),
+        (Live, None, "keeps its state in Python"),
         (partial(Scalogram, f_min=0.3, f_max=0.49), BATCH_AND_LENGTH, "lower f_max"),
     ],
 )
@@ -98,12 +135,14 @@ class AllLayers(nn.Module):
 
 
 @pytest.mark.filterwarnings("ignore:Torchinductor does not support code generation for complex")
-def test_aotinductor(tmp_path):
+@pytest.mark.parametrize("dynamic", [BATCH, None])
+def test_aotinductor(dynamic, tmp_path):
     model, path = AllLayers().eval(), str(tmp_path / "model.pt2")
     with torch.no_grad():
-        program = torch.export.export(model, (torch.randn(2, 300),), dynamic_shapes=[BATCH])
+        program = torch.export.export(model, (torch.randn(2, 300),), dynamic_shapes=[dynamic])
         torch._inductor.aoti_compile_and_package(program, package_path=path)
-    assert_close(torch._inductor.aoti_load_package(path)(x := torch.randn(3, 300)), model(x))
+    x = torch.randn(3 if dynamic else 2, 300)
+    assert_close(torch._inductor.aoti_load_package(path)(x), model(x))
 
 
 @pytest.mark.filterwarnings("ignore")
@@ -119,7 +158,23 @@ def test_executorch():
     program = torch.export.export(
         as_convolutions(model), (torch.randn(2, 500),), dynamic_shapes=dynamic
     )
-    loaded = Runtime.get().load_program(to_edge(program).to_executorch().buffer)
-    method = loaded.load_method("forward")
+    in_runtime = Runtime.get().load_program(to_edge(program).to_executorch().buffer)
+    method = in_runtime.load_method("forward")
     for shape in (2, 500), (2, 1234):
         assert_close(method.execute([x := half_silent(*shape)])[0], model(x))
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_the_guides_quantised_models(tmp_path, monkeypatch):
+    guide = (Path(__file__).parents[2] / "docs/guides/deployment.md").read_text(encoding="utf-8")
+    blocks, names = re.findall(r"```py(?:thon)?\n(.*?)```", guide, re.DOTALL), {}
+    monkeypatch.chdir(tmp_path)
+    exec(blocks[0], names)
+    noisy, clean = names["vowels"](3)
+    expected = names["model"](noisy)
+    for block in blocks:
+        if ".onnx" in block:
+            exec(block, names)
+    for kind in "int8", "float16":
+        found = torch.tensor(loaded(f"denoiser.{kind}.onnx")(noisy))
+        assert 1e-4 < (found - expected).std() / (expected - clean).std() < 0.1

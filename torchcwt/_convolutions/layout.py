@@ -30,7 +30,8 @@ _BAND_LEVEL = 1e-6  # A row counts as empty above the frequency at which it has 
 # A filter is followed down to this fraction of its norm, since a logarithm shows its far tails, but
 # at most so many times as far as its `Effort` asks.
 _FINEST_TOLERANCE, _MAX_LENGTHENING = 1e-6, 1.3
-_MAX_SIZE, _MAX_CHUNK_VALUES = 2**23, 2**22
+_MAX_SIZE = 2**23
+_MAX_CHUNK_VALUES = 2**17  # Each value takes about 150 bytes of workspace.
 
 
 class Effort(NamedTuple):

@@ -9,11 +9,15 @@ import math
 from collections.abc import Sequence
 
 import torch
-import torch.nn.functional as F
 from torch import Tensor, nn
 
+from .._modes import is_tracing
 from .._time.axis import TimeAxis
 from .layout import HALVING_REACH, GroupLayout, frame_windows, halving_taps
+
+# Taps that add up to less than this share of their magnitudes have no gain at DC but rounding
+# error, which is below 1e-7. The share of the scaling row is above 0.4.
+_ROUNDING_OF_TAPS = 1e-5
 
 
 class _Group(nn.Module):
@@ -43,8 +47,14 @@ class _Group(nn.Module):
             margins[1] - self.lags[1] + self.stride - self.step,
         )
         signal = _crop(signal, -1, before // self.step, after // self.step)
-        points = F.conv1d(signal, self.taps, stride=self.stride // self.step)
+        points = _convolve(signal, self.taps, [self.stride // self.step])
         return points.unflatten(1, (len(self.taps) // self.n_rows, self.n_rows))
+
+    def gains_at_dc(self) -> Tensor:
+        """Return the points (parts, rows, 1) of a signal that is 1 everywhere."""
+        sums = self.taps.sum(-1)
+        is_rounding = sums.abs() < _ROUNDING_OF_TAPS * self.taps.abs().sum(-1)
+        return sums.masked_fill(is_rounding, 0).unflatten(0, (-1, self.n_rows))
 
 
 class _Convolutions(nn.Module):
@@ -71,14 +81,16 @@ class _Convolutions(nn.Module):
         """Add the `smear` to a margin, and round it up to whole samples at every rate."""
         return -(-(samples + self.smear) // self.largest_step) * self.largest_step
 
-    def _at_all_rates(
-        self, x: Tensor, lengths: Tensor, start: int, count: int
-    ) -> dict[int, Tensor]:
-        """Return, by their step, `count` samples from `start` on: (batch, 1, count / step)."""
+    def _extended(self, x: Tensor, lengths: Tensor, start: int, count: int) -> Tensor:
+        """Return (batch, 1, count), the samples of the extended signals from `start` on."""
         times = torch.arange(count, device=x.device) + (self.anchor + start)
-        signals = {1: self.boundary.gather(x, times, lengths)[:, None]}
+        return self.boundary.gather(x, times, lengths)[:, None]
+
+    def _at_all_rates(self, extended: Tensor) -> dict[int, Tensor]:
+        """Return the signals (batch, 1, count) by their step, each as (batch, 1, count / step)."""
+        signals = {1: extended}
         while (step := max(signals)) < self.largest_step:
-            signals[2 * step] = F.conv1d(signals[step], self.halving, None, 2, HALVING_REACH)
+            signals[2 * step] = _convolve(signals[step], self.halving, [2], HALVING_REACH)
         return signals
 
 
@@ -102,15 +114,21 @@ class PowerConvolutions(_Convolutions):
             self.cycle > self.hop
         )
         count = n_cycles * self.cycle + self.overhang + sum(self.margins)
-        signals, sums = self._at_all_rates(x, lengths, -self.margins[0], count), []
+        extended = self._extended(x, lengths, -self.margins[0], count)
+        # An offset bypasses the taps, whose rounding errors would let it into every row. It is the
+        # value nearest to 0 in the signal's range, so digital silence stays exact.
+        offset = extended.amin(2, True).clamp(min=0) + extended.amax(2, True).clamp(max=0)
+        signals, sums = self._at_all_rates(extended - offset), []
         for group in self.groups:
             points = group.points(signals[group.step], self.margins)
+            if group is self.groups[-1]:  # Only the last row can be the scaling row.
+                points = points + offset[..., None] * group.gains_at_dc()
             if complex_pairs:
                 a, b = points.chunk(2)
                 turned = torch.stack([-b[:, 1], b[:, 0]], 1)
                 points = torch.cat([a + turned, a - turned])
-            stride = 1, self.cycle // group.stride
-            sums.append(F.conv2d(points * points, group.windows, stride=stride))
+            stride = [1, self.cycle // group.stride]
+            sums.append(_convolve(points * points, group.windows, stride))
         by_cycle = torch.cat(sums, 2)  # This is (batch, frames in a cycle, rows, cycles).
         if self.cycle == self.hop:
             return by_cycle[:, 0]
@@ -161,7 +179,8 @@ class MaskConvolutions(_Convolutions):
         offset, cycle = -self.anchor - self.start, self.cycle
         n_cycles = (x.shape[-1] + offset + self.smear + cycle - 1) // cycle
         count = n_cycles * cycle + sum(self.margins)
-        signals = self._at_all_rates(x, lengths, self.start - self.margins[0], count)
+        extended = self._extended(x, lengths, self.start - self.margins[0], count)
+        signals = self._at_all_rates(extended)
         most = [max(extra[side] for extra in self.extra_cycles) for side in (0, 1)]
         frames = self._frames(mask, n_frames, self.start // cycle - most[0], n_cycles + sum(most))
         mean = frames[:, 0].mean((1, 2, 3))[:, None]
@@ -173,14 +192,14 @@ class MaskConvolutions(_Convolutions):
             points = group.points(signals[group.step], margins)
             spread = _crop(own, -2, most[0] - extra[0], most[1] - extra[1]) @ group.windows
             masked = _product(points, spread.flatten(3))
-            y = F.conv_transpose1d(masked, group.dual, stride=group.stride // group.step)
+            y = _convolve(masked, group.dual, [group.stride // group.step], transposed=True)
             before = extra[0] * cycle + group.dual_lags[0]
             after = extra[1] * cycle + group.dual_lags[1] - group.stride + group.step
             y = _crop(y, -1, before // group.step, after // group.step)
             sums[group.step] = sums[group.step] + y if group.step in sums else y
         step, y = self.largest_step, sums[self.largest_step]
         while step := step // 2:
-            y = F.conv_transpose1d(y, 2 * self.halving, None, 2, HALVING_REACH, 1)
+            y = _convolve(y, 2 * self.halving, [2], HALVING_REACH, transposed=True, extra=1)
             y = y + sums[step] if step in sums else y
         return (
             y[:, 0].index_select(1, torch.arange(x.shape[-1], device=x.device) + offset) + mean * x
@@ -202,9 +221,35 @@ class MaskConvolutions(_Convolutions):
         return torch.stack(columns, -1)
 
 
+def _convolve(
+    x: Tensor,
+    weights: Tensor,
+    stride: list[int],
+    padding: int = 0,
+    *,
+    transposed: bool = False,
+    extra: int = 0,
+) -> Tensor:
+    """Convolve `x` (batch, channels, ...) in full float32. `extra` is torch's `output_padding`.
+
+    By default cuDNN rounds to TF32, which has 10 bits. Its public switch acts on all threads, and
+    torch's private function takes the choice for one call.
+    """
+    n = len(stride)
+    options = weights, None, stride, [padding] * n, [1] * n, transposed, [extra] * n, 1
+    if is_tracing():
+        return torch.convolution(x, *options)
+    cudnn = torch.backends.cudnn
+    return torch._convolution(  # noqa: SLF001
+        x, *options, cudnn.benchmark, cudnn.deterministic, cudnn.enabled, allow_tf32=False
+    )
+
+
 def _crop(x: Tensor, dim: int, before: int, after: int) -> Tensor:
-    """Remove so many elements from the two ends of an axis."""
-    return x.narrow(dim, before, x.shape[dim] - before - after)
+    """Remove the first `before` and the last `after` elements of an axis."""
+    view = x.narrow(dim, before, x.shape[dim] - before - after)
+    # An exporter would ask whether the view is contiguous, and so fix a dynamic batch of 1.
+    return view.clone(memory_format=torch.contiguous_format) if is_tracing() else view
 
 
 def _product(points: Tensor, mask: Tensor) -> Tensor:

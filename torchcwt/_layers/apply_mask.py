@@ -3,11 +3,10 @@
 from collections.abc import Sequence
 from typing import Any
 
-import torch
 from torch import Tensor
 
 from .. import _checks
-from .._modes import can_read, freezes_for_onnx, without_compile
+from .._modes import can_read, freezes_for_onnx, is_compiling, without_compile
 from .._operator.mask_streams import MaskSource, MaskStream
 from .._warnings import warn
 from . import input_warnings
@@ -171,7 +170,7 @@ class ApplyMask(Layer):
         sides = (2,) if operator.negative_scales else ()
         own = (*sides, len(operator.rows), operator.axis.n_columns(x.shape[-1]))
         leading = _checks.mask_broadcast(x.shape, mask.shape, own)
-        if not torch.compiler.is_compiling():
+        if not is_compiling():
             _warn_if_batches_misalign(x.shape[:-1], mask.shape[: -len(own)])
         return x.expand(*leading, -1), mask.expand(*leading, *own)
 
@@ -180,7 +179,7 @@ class ApplyMask(Layer):
             _checks.finite("mask", mask)
         first_call, (operator, state) = self._first_call.consume(x), operator_of(self.transform)
         # A CPU need not wait for the values, so there a later edit is found too.
-        can_check = first_call or (x.is_cpu and not torch.compiler.is_compiling() and can_read(x))
+        can_check = first_call or (x.is_cpu and can_read(x))
         if can_check and operator.has_edited_buffers(x, state):
             warn(
                 "the transform's filter buffers have been edited, but ApplyMask computes its own "

@@ -10,7 +10,7 @@ from torch import Tensor
 from .. import _checks
 from .._bank.bank import CPU, MAX_CONDITION, FilterBank
 from .._bank.wavelet_properties import WaveletProperties, properties_of
-from .._modes import outside_torch_modes
+from .._modes import is_compiling, outside_torch_modes
 from .._operator.operator import WaveletOperator
 from .._threads import single_threaded
 from .._time.axis import TimeAxis
@@ -193,7 +193,7 @@ class ForwardLayer(RowDescriptions):
                 f"{name} is complex ({x.dtype}), and the analytic wavelet {self.wavelet!r} would "
                 f"lose its negative frequencies; pass negative_scales=True, or {name}.real"
             )
-        if not torch.compiler.is_compiling() and x.shape[-1] > _MAX_LENGTH:
+        if not is_compiling() and x.shape[-1] > _MAX_LENGTH:
             raise ValueError(
                 f"{name} has {x.shape[-1]} samples, and the limit is {_MAX_LENGTH}; cut it into "
                 "pieces, or push them into stream()"

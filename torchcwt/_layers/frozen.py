@@ -8,6 +8,7 @@ from torch import Tensor, nn
 
 from .. import _checks
 from .._convolutions.freezing import freeze_mask, freeze_power
+from .._modes import no_autocast
 from .._operator.batch import BatchLayout
 from .._operator.elementwise import compress
 from .._operator.operator import WaveletOperator
@@ -62,7 +63,8 @@ class FrozenScalogram(nn.Module):
             return compress(power, *self._compression)
 
         stacked = layout.stack_signals(x).to(dtype), _stack_lengths(layout, own)
-        power = layout.unstack_power(self.convolutions(*stacked, layout.complex_pairs))
+        with no_autocast(x):
+            power = layout.unstack_power(self.convolutions(*stacked, layout.complex_pairs))
         power, extra = power.to(_checks.real_dtype(x)), self.convolutions.extra
         if self._n_frames:
             power = fixed_frame_count.resample(power, x.shape[-1] + extra, self._n_frames[0])
@@ -111,7 +113,8 @@ class FrozenMask(nn.Module):
                 torch.div(counts + extra + hop - 1, hop, rounding_mode="trunc")
             )
         dtype = self.convolutions.halving.dtype
-        y = self.convolutions(signals.to(dtype), counts, parts.to(dtype), n_frames)
+        with no_autocast(x):
+            y = self.convolutions(signals.to(dtype), counts, parts.to(dtype), n_frames)
         if lengths is not None:
             y = torch.where(torch.arange(y.shape[-1], device=x.device) < counts, y, 0)
         return layout.unstack_masked(y.to(signals.dtype))

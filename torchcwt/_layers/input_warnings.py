@@ -10,12 +10,12 @@ import torch
 from torch import Tensor
 
 from .. import _checks
-from .._modes import can_read
+from .._modes import can_read, is_compiling
 from .._warnings import warn
 
-# A last axis probably holds channels, and not time, if it has at most _MAX_CHANNELS values while
-# the axis before it is _MAX_CHANNELS times as long and has at least _MIN_SAMPLES.
-_MAX_CHANNELS = 16
+# A last axis probably holds channels, and not time, if it has at most MAX_CHANNELS values while
+# the axis before it is MAX_CHANNELS times as long and has at least _MIN_SAMPLES.
+MAX_CHANNELS = 16
 _MIN_SAMPLES = 64
 
 
@@ -27,7 +27,7 @@ class FirstCallFlag:
 
     def consume(self, x: Tensor) -> bool:
         """Return True at the first call in which the values of `x` can be read."""
-        if torch.compiler.is_compiling() or not self.pending or not x.numel() or not can_read(x):
+        if is_compiling() or not self.pending or not x.numel() or not can_read(x):
             return False
         self.pending = False
         return True
@@ -43,8 +43,8 @@ def warn_if_not_finite(name: str, x: Tensor) -> None:
 
 def warn_if_transposed(name: str, x: Tensor, option: str = "dim=-2 to functional.cwt") -> None:
     """Warn if the signals `x` (..., T) look as if they were (..., T, channels)."""
-    few_samples = x.ndim > 1 and x.shape[-1] <= _MAX_CHANNELS
-    if few_samples and x.shape[-2] >= max(_MAX_CHANNELS * x.shape[-1], _MIN_SAMPLES):
+    few_samples = x.ndim > 1 and x.shape[-1] <= MAX_CHANNELS
+    if few_samples and x.shape[-2] >= max(MAX_CHANNELS * x.shape[-1], _MIN_SAMPLES):
         warn(
             f"{name} has shape {tuple(x.shape)}, and its last axis is taken for time, which gives "
             f"signals of {x.shape[-1]} samples; if time runs down the rows, pass {name}.mT, or "

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor, nn
 
 from .. import _checks
+from .._modes import is_compiling
 from .._warnings import warn
 from .._wavelets import Morlet, Wavelet
 from . import input_warnings
@@ -210,7 +211,7 @@ class ScalogramLoss(Layer):
         self, layer: Scalogram, input: Tensor, target: Tensor, lengths: Lengths | None
     ) -> Tensor:
         """Return the loss (...) of one resolution for each pair of signals (..., T)."""
-        if not torch.compiler.is_compiling():  # The loss warns itself, with its arguments' names.
+        if not is_compiling():  # The loss warns itself, with its arguments' names.
             set_input_checks(layer, pending=False)
         a, b = layer(input, lengths), layer(target, lengths)
         first_axis, n_frames = input.ndim - 1, operator_of(layer)[0].axis.n_columns

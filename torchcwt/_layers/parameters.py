@@ -7,7 +7,7 @@ from typing import Any, Self
 import torch
 from torch import Tensor, nn
 
-from .._modes import outside_tracing
+from .._modes import is_compiling, outside_tracing
 from .._warnings import warn
 from .checkpoint_options import CheckpointOptions
 from .serialization import STATE_DICT_VERSION, STATE_DICT_VERSION_KEY, check_state_dict_version
@@ -82,7 +82,7 @@ class Trainable(nn.Module):
 
     def _warn_if_rounded(self, parameters: Sequence[Tensor]) -> None:
         """Warn if a training framework has cast the parameters behind the module's back."""
-        if torch.compiler.is_compiling() or not parameters or parameters[0].dtype.itemsize >= 4:
+        if is_compiling() or not parameters or parameters[0].dtype.itemsize >= 4:
             return
         warn(
             f"the parameters of a wavelet layer arrive in {parameters[0].dtype}, and as logarithms "

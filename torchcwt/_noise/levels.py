@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from .. import _checks
-from .._modes import custom_op, ordinary_dispatch
+from .._modes import custom_op, in_onnx_export, is_tracing, ordinary_dispatch
 from .._warnings import warn
 from . import low_pass
 from .magnitudes import Magnitudes, NoiseRows
@@ -60,7 +60,7 @@ def estimate(bands: Sequence[Tensor], description: str, per_row: bool) -> Tensor
     `NoiseRows.describe`.
     """
     # The steps depend on the values, which no tracer has, so a tracer is given one operator.
-    function = _estimate_as_operator if torch.compiler.is_compiling() else _estimate
+    function = _estimate_as_operator if is_tracing() else _estimate
     return function([c.detach() for c in bands], description, per_row)
 
 
@@ -116,4 +116,13 @@ def _estimate(bands: list[Tensor], description: str, per_row: bool) -> Tensor:
 _estimate_as_operator = custom_op(
     "estimate_noise(Tensor[] bands, str description, bool per_row) -> Tensor"
 )(_estimate)
-_estimate_as_operator.register_fake(_empty_levels)
+
+
+@_estimate_as_operator.register_fake
+def _(bands: list[Tensor], description: str, per_row: bool) -> Tensor:
+    if in_onnx_export():
+        raise ValueError(
+            "estimate_noise takes steps that depend on the values, which ONNX cannot hold; call "
+            "calibrate before the export, or make the level an input and pass it as noise"
+        )
+    return _empty_levels(bands, description, per_row)

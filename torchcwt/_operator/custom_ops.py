@@ -18,7 +18,7 @@ from torch import Tensor
 
 from .._engine.abstract_plan import Wanted
 from .._masking import masked_inverse
-from .._modes import custom_op, exporting, ordinary_dispatch
+from .._modes import custom_op, dynamo_exports, exporting, ordinary_dispatch, run_while_tracing
 from .explicit_gradients import ExplicitGradients
 
 # A graph can hold a string but no object, so the operators find their transforms by a key. All
@@ -64,16 +64,12 @@ def _forget(key: str) -> None:
 
 
 def _is_exporting() -> bool:
-    """Return whether Dynamo works for `torch.export`. Dynamo runs this instead of tracing it."""
-    from torch._dynamo.symbolic_convert import InstructionTranslator
-
+    """Return `dynamo_exports()`, and keep Dynamo out of the functions that serve an export."""
     torch.compiler.allow_in_graph([_analyse_for_export, _invert_for_export, _apply_mask_for_export])
-    return bool(InstructionTranslator.current_tx().export)
+    return dynamo_exports()
 
 
-# This is what `torch.compiler.assume_constant_result` sets. Calling that would import Dynamo, which
-# would slow down the import of this package.
-vars(_is_exporting)["_dynamo_marked_constant"] = True
+run_while_tracing(_is_exporting)
 
 
 def _analyse_for_export(

@@ -21,6 +21,7 @@ from .._time.boundaries import BOUNDARIES
 from .batch import BatchLayout
 from .history import History
 from .operator import WaveletOperator
+from .streams import check_usable
 from .windowing import InputChecks, check_lookahead
 
 # A stream that waits for its whole filters takes steps of this fraction of that wait. Shorter steps
@@ -81,14 +82,14 @@ class MaskStream:
             mask: The next frames (..., rows, k), which may be none. The leading axes broadcast as
                 they do in the layer.
         """
-        self._check_open()
+        check_usable(self._open)
         samples = self._samples.extended("chunk", self._source.checks.chunk(chunk))
         return self._advance(samples, self._with_frames(mask, samples), ended=False)
 
     @torch.no_grad()
     def flush(self, mask: Tensor | None = None) -> Tensor:
         """Take the last frames (..., rows, k), end the signal, and return the rest of it."""
-        self._check_open()
+        check_usable(self._open)
         samples = self._samples
         if samples.values is None:
             samples = samples.extended("chunk", torch.empty(0))
@@ -113,10 +114,6 @@ class MaskStream:
     @cached_property
     def _source(self) -> MaskSource:
         return self._layer._stream_source()  # noqa: SLF001
-
-    def _check_open(self) -> None:
-        if not self._open:
-            raise ValueError("this stream has been flushed; start another with layer.stream()")
 
     def _with_frames(self, mask: Tensor | None, samples: History) -> History:
         if mask is None or (isinstance(mask, Tensor) and mask.shape == (0,)):

@@ -10,6 +10,7 @@ from typing import Any, Protocol
 import torch
 from torch import Tensor
 
+from .._modes import records_for_export
 from .history import History
 from .windowing import Windowing
 
@@ -51,7 +52,7 @@ class Stream:
 
         Both have the shapes that the layer takes and returns, with any length in time.
         """
-        self._check_open()
+        check_usable(self._open)
         windowing = self._windowing
         history = History(self._buffer, self._received)
         history = history.extended("chunk", windowing.checks.chunk(chunk))
@@ -66,7 +67,7 @@ class Stream:
     @torch.no_grad()
     def flush(self) -> Tensor:
         """End the input, and return the rest of the output."""
-        self._check_open()
+        check_usable(self._open)
         windowing, received = self._windowing, self._received
         recent = windowing.empty_input() if self._buffer is None else self._buffer
         if received:
@@ -87,6 +88,13 @@ class Stream:
         """After unpickling, this is rebuilt at its first use, when the layer is whole again."""
         return self._layer._windowing(self._lookahead)  # noqa: SLF001
 
-    def _check_open(self) -> None:
-        if not self._open:
-            raise ValueError("this stream has been flushed; start another with layer.stream()")
+
+def check_usable(is_open: bool) -> None:
+    """Raise if a stream has ended, or if an exporter would turn its state into constants."""
+    if not is_open:
+        raise ValueError("this stream has been flushed; start another with layer.stream()")
+    if records_for_export():
+        raise ValueError(
+            "a stream keeps its state in Python, so an exported or traced model would repeat its "
+            "first step for every chunk; export the layers themselves, which take whole signals"
+        )

@@ -163,11 +163,13 @@ class TorchPlan(Plan):
             like: A tensor whose first axis is the batch.
             inputs: Signals (batch, length). The filters' gradients are for the first.
         """
-        dtype = self.spec.target.dtype.to_complex()
+        dtype = self.spec.target.dtype
         for spectra, signals, blocks in self._signal_chunks(like):
             transformed = [spectra.transform(x[signals], extension, blocks) for x in inputs]
             n_signals = like[signals].shape[0]
-            grad_spectrum = like.new_zeros(n_signals, 1, len(blocks), spectra.n_bins, dtype=dtype)
+            # Inductor folds complex zeros into a complex scalar, on which AOTInductor fails.
+            zeros = like.new_zeros(n_signals, 1, len(blocks), spectra.n_bins, 2, dtype=dtype)
+            grad_spectrum = torch.view_as_complex(zeros)
             for band in spectra.readers:
                 plan = self.band_plans[band]
                 bins = [take(spectrum, plan.first_bin, plan.n_bins) for spectrum in transformed]
