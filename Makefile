@@ -13,7 +13,7 @@ SAME_IN_ALL_BUILDS := engine/test_native.py layers/test_signatures.py \
 # These run whole programs on layers that the other tests check, and take long.
 PROGRAMS := examples export released/test_examples.py released/format_2/test_examples.py \
 	released/format_3/test_examples.py released/format_4/test_programs.py test_denoise.py \
-	test_docs.py test_plot.py test_sklearn.py \
+	test_docs.py test_plot.py test_sklearn.py test_sklearn_inputs.py \
 	layers/test_lightning.py operator/test_live.py
 # The compilers see the same operator with every build of the kernel, so only the torch backend repeats these.
 COMPILERS := operator/test_compilers.py
@@ -37,7 +37,7 @@ CONDA_manylinux_2_28_aarch64 := linux-aarch64
 CONDA_macosx_11_0_arm64 := osx-arm64
 
 .PHONY: demo test test-slow test-builds lint docs bench installs sanitize portable free-threaded \
-	wheels test-windows test-arm
+	newer-headers wheels test-windows test-arm
 
 demo: $(VENV)/with-demo
 	$(RUN) examples.demo $(ARGS)
@@ -118,6 +118,14 @@ free-threaded:
 	cd build/free-threaded && bin/python -m pip install -q --no-deps --target site ./source && \
 		PYTHONPATH=site/torchcwt/_engine/native bin/python -P -W error -c \
 		"import sys, _simd128; assert _simd128.widest() >= 16 and not sys._is_gil_enabled()"
+
+# Builds the kernel with the headers of a newer Python, as the wheels' tag allows, and checks on this
+# Python that its calls take no references from None.
+newer-headers:
+	rm -rf build/newer && micromamba create -qy -p build/newer -c conda-forge --no-deps python=3.12
+	g++ -std=c++17 $(KERNEL)/module.cpp -isystem build/newer/include/python3.12 -shared -fPIC -pthread \
+		-DMODULE=_simd128 -o build/newer/_simd128.abi3.so
+	cd build/newer && $(PYTHON) -c "import _simd128; all(_simd128.use_openmp(0) is None for _ in range(10**6))"
 
 bench: $(VENV)/with-bench
 	@$(VENV)/bin/python -c "import fcwt" 2>/dev/null || apt-get install -y libfftw3-single3 || \

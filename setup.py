@@ -101,9 +101,16 @@ def link_options(python: Path, scratch: Path) -> list[str | Path]:
     if IS_WINDOWS:  # The module's own import library is kept out of the package.
         library = "python3.lib" if LIMITED_API else f"python3{sys.version_info.minor}t.lib"
         return [python / "libs" / library, f"-Wl,--out-implib,{scratch / 'module.lib'}"]
+    # If Zig's `operator new` were exported, the system's would replace it, and throw foreign
+    # exceptions.
     if "macos" in PLATFORM:
-        return ["-undefined", "dynamic_lookup"]
-    # If Zig's `operator new` were exported, GCC's would replace it, and throw foreign exceptions.
+        hiding = "-fvisibility-global-new-delete=force-hidden"
+        source = (
+            "-std=c++17",
+            "-D_LIBCPP_DISABLE_VISIBILITY_ANNOTATIONS",
+            SOURCES / "hidden_new.cpp",
+        )
+        return [hiding, *source, "-undefined", "dynamic_lookup"]
     (script := scratch / "exports.map").write_text("{ global: PyInit_*; local: *; };")
     return [f"-Wl,--version-script={script}"]
 

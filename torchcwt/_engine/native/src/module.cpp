@@ -7,6 +7,8 @@
 #ifndef Py_GIL_DISABLED  // Free-threaded Python has no limited API.
 #define Py_LIMITED_API 0x030B0000
 #endif
+// In Python 3.12's headers, the macros that return None, True or False add no reference. A
+// build must also run on Python 3.11, which needs one, so this file does not use them.
 #include <Python.h>
 
 #include <variant>
@@ -165,7 +167,7 @@ PyObject* run(PyObject* args) {
   // `std::visit` would need macOS 10.13.
   if (const auto* single = std::get_if<Plan<float>>(plan)) run_plan(*single, given);
   else run_plan(*std::get_if<Plan<double>>(plan), given);
-  Py_RETURN_NONE;
+  return Py_NewRef(Py_None);
 }
 
 double real(PyObject* object) {
@@ -184,7 +186,7 @@ PyObject* elementwise(const std::vector<PyObject*>& given, Run run) {
   };
   if (integer(given[1])) in_precision(0.0);
   else in_precision(0.0f);
-  Py_RETURN_NONE;
+  return Py_NewRef(Py_None);
 }
 
 // Implements shrink(..., power, complex, reciprocals, grad_logs).
@@ -217,7 +219,7 @@ PyObject* use_openmp(PyObject* args) {
   void* address = PyLong_AsVoidPtr(items(args, 1)[0]);
   if (PyErr_Occurred()) return nullptr;
   openmp = reinterpret_cast<OpenMpParallel>(address);
-  Py_RETURN_NONE;
+  return Py_NewRef(Py_None);
 }
 
 // Implements widest(), which returns the bytes in the widest vectors that this processor runs.
