@@ -9,7 +9,7 @@ from torch.autograd import gradcheck
 
 from torchcwt import CWT, ICWT, CWTWarning, Morlet, MultirateCWT, Scalogram, Shrinkage
 
-from ..helpers import BAND, SMALL, error, randn
+from ..helpers import BAND, FAMILIES, SMALL, error, randn
 
 
 @pytest.mark.parametrize(("mode", "power"), [("soft", 1), ("garrote", 2)])
@@ -87,6 +87,17 @@ def test_calibration_leaves_out_silence(kind, options, silent):
     x[:2, : int(silent * 6000)] = x[2] = 0
     found = Shrinkage(layer).calibrate(layer(x))
     assert error(found.thresholds, Shrinkage(layer, noise=0.3).thresholds) < 0.06
+
+
+@pytest.mark.parametrize("kind", [CWT, MultirateCWT])
+@pytest.mark.parametrize("name", FAMILIES)
+def test_faint_noise_is_told_from_silence_in_float64(kind, name):
+    layer, t = kind(FAMILIES[name]), torch.arange(20_000.0).double()
+    burst = 3e6 * torch.sin(0.9 * t) * torch.exp(-(t - 5000).abs() / 40) * (t > 5000)
+    x = torch.randn(2, 20_000).double()
+    x[0] += burst
+    x[1, 4000:] = 0
+    assert Shrinkage(layer).estimate_noise(layer(x)).tolist() == pytest.approx([1, 1], rel=0.15)
 
 
 T = torch.arange(4000.0)

@@ -22,6 +22,12 @@ from .._modes import can_read
 
 # Digital silence is where any of the rows with the widest bands is this far below its own peak.
 _SILENCE_ROWS, _SILENCE_LEVEL = 8, 1e-5
+# Such a stretch is not silence if it holds noise, which is above this multiple of the precision
+# times the largest magnitude. Rounding errors reach about 1.
+_ABOVE_ROUNDING = 10
+# Unlike the tail of a filter, noise is steady and rough. The ratio of its upper to its lower decile
+# is at most 13, and two independent values differ by at least 0.5 of its median, typically.
+_MAX_DECILE_RATIO, _MIN_ROUGHNESS = 20, 0.3
 _PROBE_COLUMNS = 256  # So many columns tell which rows are empty even where there is sound.
 # A row keeps at least so many columns for each of its independent values, and so many in all. On
 # real recordings, the overall level is then within 2% of that from all columns. The level of one
@@ -93,7 +99,7 @@ class Magnitudes(NamedTuple):
         duration = bands[0].shape[-1] * rows.spacing
         bands = [*_thinned(bands, rows, duration, _PER_ROW_FACTOR if per_row else 1)]
         magnitudes = [*map(_magnitude, bands)]
-        silence = _find_silence([m.flatten(0, 1) for m in magnitudes], rows)
+        silence = _find_silence([m.flatten(0, 1) for m in magnitudes], rows, duration)
         silence = silence.unflatten(0, bands[0].shape[:2])
         for m in magnitudes:
             silent = _resample(silence, m.shape[-1])
@@ -139,7 +145,7 @@ def _magnitude(c: Tensor) -> Tensor:
     return torch.from_numpy(np.abs(c.detach().resolve_conj().resolve_neg().contiguous().numpy()))
 
 
-def _find_silence(magnitudes: Sequence[Tensor], rows: NoiseRows) -> Tensor:
+def _find_silence(magnitudes: Sequence[Tensor], rows: NoiseRows, duration: float) -> Tensor:
     """Return a mask (signals, 1, columns) of digital silence, given (signals, rows, columns).
 
     It looks at the rows with the widest bands, since those die out soonest after a sound. A row
@@ -161,7 +167,29 @@ def _find_silence(magnitudes: Sequence[Tensor], rows: NoiseRows) -> Tensor:
         envelope = F.interpolate(F.max_pool1d(each_row[order[rank]], 9, 1, 4), columns)
         counts = torch.from_numpy(chosen[:, rank, None, None]).to(silence.device)
         silence |= counts & (envelope <= _SILENCE_LEVEL * envelope.amax(-1, keepdim=True))
+    rounding = _ABOVE_ROUNDING * torch.finfo(magnitudes[0].dtype).eps * peaks.amax(1)
+    for i in np.flatnonzero(silence.any(-1).cpu().numpy()).tolist():
+        quiet = silence[i, 0]
+        if all(
+            _is_noise(each_row[r][i, 0], quiet, duration * rows.bandwidths[r], float(rounding[i]))
+            for r in order[chosen[i]]
+        ):
+            silence[i] = False
     return silence
+
+
+def _is_noise(row: Tensor, quiet: Tensor, n_independent: float, rounding: float) -> bool:
+    """Return whether the magnitudes `row` (n,) are those of noise where `quiet` (columns,) is true.
+
+    The whole row has `n_independent` values, and anything below `rounding` is rounding error.
+    """
+    step = math.ceil(len(row) / n_independent)
+    values = row[::step].cpu().numpy()[_resample(quiet, len(row))[::step].cpu().numpy()]
+    if len(values) < 2:
+        return False
+    low, median, high = np.quantile(values, [0.1, 0.5, 0.9])
+    is_rough = np.median(np.abs(np.diff(values))) > _MIN_ROUGHNESS * median
+    return bool(median > rounding and high < _MAX_DECILE_RATIO * low and is_rough)
 
 
 def _remove_offset(row: Tensor, magnitudes: Tensor) -> None:
