@@ -45,7 +45,11 @@ def fitted():
 )
 @pytest.mark.parametrize("estimator", [WaveletFeatures(), WaveletClassifier()], ids=str)
 def test_scikit_learns_checks(estimator):
-    results = estimator_checks.check_estimator(estimator, on_fail=None)
+    reason = "a repeated series stays in the training set when its copy is left out"
+    unlike = {"check_sample_weight_equivalence_on_dense_data": reason}
+    results = estimator_checks.check_estimator(
+        estimator, on_fail=None, expected_failed_checks=unlike
+    )
     assert len(results) > 40
     assert [(r["check_name"], r["exception"]) for r in results if r["status"] == "failed"] == []
 
@@ -91,7 +95,7 @@ def test_leave_one_out_is_scikit_learns():
     rng, classes = np.random.default_rng(0), np.arange(30) % 3
     x = (rng.standard_normal((30, 50)) + classes[:, None] * rng.standard_normal(50)) / 7
     targets = ridge.class_targets(classes, 3)
-    got = ridge.leave_one_out(x @ x.T, targets)
+    got = ridge.leave_one_out(x @ x.T, targets, np.ones(30))
     expected = RidgeClassifierCV(ridge.PENALTIES).fit(x, classes)
     assert got.penalty == expected.alpha_
     assert got.error * targets.var(0).mean() == pytest.approx(-expected.best_score_)
@@ -224,7 +228,7 @@ def test_progress_is_shown_if_asked(capsys):
     ("x", "message"),
     [
         (np.zeros((2, 50)), "expecting 48 features.*list"),
-        (np.zeros((2, 48, 3)), "X has 3 features"),
+        (np.zeros((2, 48, 20)), "X has 20 features"),
         (np.zeros((2, 3, 48)), "3 channels, but the training series had 1"),
         ([np.zeros((1, 9)), np.zeros((2, 9))], "series 1 of X has 2 channels"),
         ([np.zeros(9), np.full(9, np.nan)], "series 1 of X holds only NaN"),

@@ -6,6 +6,8 @@ which is interpolated with a warning. So is a fill value, such as 1e37.
 """
 
 import math
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from typing import Any, Literal, Self
 
 import numpy as np
@@ -20,13 +22,14 @@ except ImportError as error:
     raise ImportError(message) from error
 
 from sklearn.utils import Tags, check_array, check_consistent_length, column_or_1d
+from sklearn.utils.class_weight import compute_sample_weight
 from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from . import _checks
 from ._classifying import ridge
 from ._classifying.pooled_features import PooledFeatures, wavelet_banks
-from ._classifying.series import Scaling, is_list_of_series, read_series, without_padding
+from ._classifying.series import Scaling, is_list_of_series, read_series, unnested, without_padding
 from ._classifying.training import Training
 from ._classifying.views import Banks, make_views
 from ._modes import on_cpu
@@ -40,6 +43,8 @@ PooledFeatures.__module__ = wavelet_banks.__module__ = __name__
 _KIND_NAMES = "envelope", "waveform", "waveform", "coupling"
 _PREDICTED_AT_ONCE = 256  # The features of so many series in one view take about 100 MB.
 
+_ClassWeight = Mapping[Any, float] | Literal["balanced"] | None
+
 
 class _SeriesEstimator(BaseEstimator):
     """What both estimators share: reading the series, and fitting the views of them."""
@@ -47,23 +52,37 @@ class _SeriesEstimator(BaseEstimator):
     banks: Banks
     stretch: bool | None
     verbose: bool
+    _fitted_on_list = False  # Pickles of format 4 lack this.
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
         tags.input_tags.allow_nan = tags.input_tags.three_d_array = True
         return tags
 
+    @contextmanager
+    def _unchanged_on_failure(self) -> Iterator[None]:
+        """Put the earlier fit back if a new one raises or is interrupted."""
+        earlier = dict(vars(self))
+        try:
+            yield
+        except BaseException:
+            self.__dict__ = earlier
+            raise
+
     def _read_training_set(self, X: Any) -> list[np.ndarray]:
         if not callable(self.banks):
             raise TypeError(f"banks={self.banks!r} is not a function; pass one like wavelet_banks")
-        series = read_series(X, self)
+        series = read_series(X := unnested(X), self)
+        self._fitted_on_list = is_list_of_series(X)
         if len(series) < 2:
             raise ValueError("X has 1 sample, which is one series; pass two or more to train on")
         validate_data(self, X, skip_check_array=True)
         self.n_features_in_ = max(x.shape[1] for x in series)
         return without_padding(series)
 
-    def _train(self, series: list[np.ndarray], targets: list[np.ndarray]) -> Training:
+    def _train(
+        self, series: list[np.ndarray], targets: list[np.ndarray], weights: np.ndarray
+    ) -> Training:
         lengths = [x.shape[1] for x in series]
         self._equal_lengths = len(set(lengths)) == 1
         if self.stretch is not None:
@@ -73,7 +92,8 @@ class _SeriesEstimator(BaseEstimator):
         shape = len(series[0]), round(np.median(lengths))
         views = [v for s in stretches for v in make_views(self.banks, *shape, s, bool(targets))]
         self._scaling = Scaling.of(series)
-        training = Training(views, self._scaling.normalise(series), targets, bool(self.verbose))
+        cases = self._scaling.normalise(series)
+        training = Training(views, cases, targets, weights, bool(self.verbose))
         self._views, self.n_statistics_ = training.views, training.n_statistics
         self.stretch_ = self._views[0].stretch_to is not None
         return training
@@ -81,6 +101,7 @@ class _SeriesEstimator(BaseEstimator):
     def _cases(self, X: Any) -> list[Tensor]:
         """Return the normalised series (channels, T) of `X`, for a fitted estimator."""
         check_is_fitted(self, "n_statistics_")
+        X = unnested(X)
         if hasattr(X, "columns") and (self._equal_lengths or X.shape[1] == self.n_features_in_):
             validate_data(self, X, reset=False, skip_check_array=True)
         padded = read_series(X, self)
@@ -180,7 +201,9 @@ class WaveletFeatures(TransformerMixin, _SeriesEstimator):
         expected = getattr(self, "feature_names_in_", input_features)
         if input_features is not None and not np.array_equal(input_features, expected):
             raise ValueError("input_features is not equal to feature_names_in_; leave it out")
-        if input_features is not None and len(input_features) != self.n_features_in_:
+        # In a table, whole series fill one column for each channel, and not one for each sample.
+        names_samples = input_features is not None and not self._fitted_on_list
+        if names_samples and len(input_features) != self.n_features_in_:
             raise ValueError(
                 f"input_features should have length equal to number of features "
                 f"({self.n_features_in_}), but has {len(input_features)}; leave it out"
@@ -202,11 +225,13 @@ class WaveletFeatures(TransformerMixin, _SeriesEstimator):
     @on_cpu
     def _fit(self, X: Any, y: Any) -> Training:
         task = _checks.choice("task", self.task, ("auto", "classification", "regression"))
-        series = self._read_training_set(X)
-        check_consistent_length(series, y)
-        training = self._train(series, [] if y is None else _readings(y, task))
-        self.penalty_ = self._NORM**2 * (training.best.penalty if training.best else 1.0)
-        self._describe_features()
+        with self._unchanged_on_failure():
+            series = self._read_training_set(X)
+            check_consistent_length(series, y)
+            targets = [] if y is None else _candidate_encodings(y, task)
+            training = self._train(series, targets, np.ones(len(series)))
+            self.penalty_ = self._NORM**2 * (training.best.penalty if training.best else 1.0)
+            self._describe_features()
         return training
 
     def _joined(self, blocks: Any) -> np.ndarray:
@@ -226,12 +251,15 @@ class WaveletClassifier(ClassifierMixin, _SeriesEstimator):
     """Classifies series by a ridge classifier on `WaveletFeatures`, with nothing to tune.
 
     The penalty is chosen by the leave-one-out error, and the probabilities are calibrated on the
-    same leave-one-out scores. It needs less memory than a pipeline, because it never holds all the
-    features of a large data set. Training on n series takes 8 n² bytes for their Gram matrix.
+    same leave-one-out scores. They are too confident if the series overlap, as windows of one
+    recording may. It needs less memory than a pipeline, because it never holds all the features of
+    a large data set. Training on n series takes 8 n² bytes for their Gram matrix.
 
     Args:
         banks: As for `WaveletFeatures`.
         stretch: As for `WaveletFeatures`.
+        class_weight: A weight for each class, or "balanced" to make all classes count the same,
+            however rare some are. The probabilities are then those for the weighted classes.
         verbose: Whether to show the progress on standard error.
 
     Attributes:
@@ -246,28 +274,27 @@ class WaveletClassifier(ClassifierMixin, _SeriesEstimator):
         array([0, 1, 0, 1])
     """
 
+    class_weight: _ClassWeight = None  # Pickles of format 4 lack this.
+
     def __init__(
-        self, banks: Banks = wavelet_banks, *, stretch: bool | None = None, verbose: bool = False
+        self,
+        banks: Banks = wavelet_banks,
+        *,
+        stretch: bool | None = None,
+        class_weight: _ClassWeight = None,
+        verbose: bool = False,
     ) -> None:
         self.banks, self.stretch, self.verbose = banks, stretch, verbose
+        self.class_weight = class_weight
 
-    @on_cpu
-    def fit(self, X: Any, y: Any) -> Self:
-        """Fit to the series `X` and their classes `y` (n,)."""
-        if y is None:
-            raise ValueError("WaveletClassifier requires y to be passed, but the target y is None")
-        series = self._read_training_set(X)
-        y = column_or_1d(check_array(y, ensure_2d=False, dtype=None, input_name="y"), warn=True)
-        check_consistent_length(series, y)
-        check_classification_targets(y)
-        self.classes_, classes = np.unique(y, return_inverse=True)
-        if len(self.classes_) < 2:
-            raise ValueError(f"y has only one class, {y[0]}; pass series of two classes or more")
-        targets = ridge.class_targets(classes, len(self.classes_))
-        training = self._train(series, [targets])
-        assert training.best is not None
-        self._coefficients, self._intercepts = training.fit_ridge(targets, training.best.penalty)
-        self._sharpness = ridge.fit_sharpness(training.best.predictions, classes[training.some])
+    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+        """Fit to the series `X` and their classes `y` (n,).
+
+        `sample_weight` (n,) says how much each series counts, and multiplies `class_weight`. Only
+        the ratios of the weights matter, and a series with the weight 0 is left out.
+        """
+        with self._unchanged_on_failure():
+            self._fit(X, y, sample_weight)
         return self
 
     def predict(self, X: Any) -> np.ndarray:
@@ -285,6 +312,30 @@ class WaveletClassifier(ClassifierMixin, _SeriesEstimator):
         return (scores[:, 1] - scores[:, 0]) / 2 if len(self.classes_) == 2 else scores
 
     @on_cpu
+    def _fit(self, X: Any, y: Any, sample_weight: Any) -> None:
+        if y is None:
+            raise ValueError("WaveletClassifier requires y to be passed, but the target y is None")
+        series = self._read_training_set(X)
+        y = column_or_1d(check_array(y, ensure_2d=False, dtype=None, input_name="y"), warn=True)
+        check_consistent_length(series, y)
+        check_classification_targets(y)
+        weights = _series_weights(self.class_weight, sample_weight, y)
+        counted = np.flatnonzero(weights)
+        self.classes_, classes = np.unique(y, return_inverse=True)
+        classes, weights = classes[counted], weights[counted]
+        if np.ptp(classes) == 0:
+            raise ValueError(
+                f"y has only one class, {y[counted[0]]}; pass series of two classes or more, with "
+                "weights above 0"
+            )
+        targets = ridge.class_targets(classes, len(self.classes_))
+        training = self._train([series[i] for i in counted], [targets], weights)
+        best, subset = training.best, training.subset
+        assert best is not None
+        self._coefficients, self._intercepts = training.fit_ridge(targets, best.penalty)
+        self._sharpness = ridge.fit_sharpness(best.predictions, classes[subset], weights[subset])
+
+    @on_cpu
     def _scores(self, X: Any) -> np.ndarray:
         cases = self._cases(X)
         scores = np.tile(self._intercepts, (len(cases), 1))
@@ -297,7 +348,27 @@ class WaveletClassifier(ClassifierMixin, _SeriesEstimator):
         return scores
 
 
-def _readings(y: Any, task: str) -> list[np.ndarray]:
+def _series_weights(class_weight: _ClassWeight, sample_weight: Any, y: np.ndarray) -> np.ndarray:
+    """Check both kinds of weights for the classes `y` (n,), and return their product (n,)."""
+    if not isinstance(class_weight, Mapping | None):
+        _checks.choice("class_weight", class_weight, ["balanced"])
+    weights = compute_sample_weight(class_weight, y)
+    if sample_weight is not None:
+        given = np.asarray(sample_weight, float)
+        if given.shape not in ((), y.shape):
+            raise ValueError(
+                f"sample_weight has shape {given.shape}; pass a weight for each series, {y.shape}"
+            )
+        weights = weights * given
+    if not (np.isfinite(weights) & (weights >= 0)).all() or not weights.any():
+        raise ValueError(
+            f"sample_weight and class_weight give weights from {weights.min():g} to "
+            f"{weights.max():g}; pass finite weights that are not negative, and not all zero"
+        )
+    return weights
+
+
+def _candidate_encodings(y: Any, task: str) -> list[np.ndarray]:
     """Return the targets (n, targets) of a ridge regression, for each way of reading `y`."""
     y = check_array(y, ensure_2d=False, dtype=None, input_name="y")
     y = np.array(y.tolist()).reshape(len(y), -1)  # Objects become numbers or text.
@@ -305,11 +376,11 @@ def _readings(y: Any, task: str) -> list[np.ndarray]:
     if task == "regression" and not is_numeric:
         raise ValueError(f"y holds {y[0, 0]!r}, but task={task!r}; pass numbers, or another task")
     values, classes = np.unique(y, axis=0, return_inverse=True)
-    readings = []
+    encodings = []
     if is_numeric and task != "classification":
         amounts = y.astype(float)
-        readings.append(amounts / np.where(np.ptp(amounts, axis=0) > 0, amounts.std(0), 1))
+        encodings.append(amounts / np.where(np.ptp(amounts, axis=0) > 0, amounts.std(0), 1))
     may_be_classes = task == "auto" and (not is_numeric or (y % 1 == 0).all())
     if task == "classification" or may_be_classes:
-        readings.append(ridge.class_targets(classes.ravel(), len(values)))
-    return readings
+        encodings.append(ridge.class_targets(classes.ravel(), len(values)))
+    return encodings

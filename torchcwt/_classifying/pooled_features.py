@@ -168,7 +168,10 @@ def _statistics(values: Tensor, thresholds: Tensor, sums: Tensor) -> Tensor:
     shares, rates = counted[..., :-1] / sizes, torch.stack(crossings, -2) / sizes
     length = values.shape[-1]
     mean_times = counted[..., -1] / ((length - 1) * (length * shares.mean(-1) + 1))
-    maxima, groups = F.adaptive_max_pool1d(values, _SEGMENTS[-1]), []
+    # These are the windows of `adaptive_max_pool1d`, which is wrong on MPS for most lengths.
+    n = _SEGMENTS[-1]
+    quarters = [values[..., i * length // n : math.ceil((i + 1) * length / n)] for i in range(n)]
+    maxima, groups = torch.stack([quarter.amax(-1) for quarter in quarters], -1), []
     for n in _SEGMENTS:
         groups += [means.unflatten(-1, (n, -1)).mean(-1).flatten(-2) for means in (shares, rates)]
         groups.append(maxima.unflatten(-1, (n, -1)).amax(-1))

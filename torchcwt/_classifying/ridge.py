@@ -3,6 +3,7 @@
 There are far more features than series, so the regression is solved in its dual form. That needs
 only the products (n, n) of the series' features, which can be summed over the views. The intercept
 is not penalised. A classifier regresses on +1 for a series' class, and -1 for each other class.
+Each series' squared error is multiplied by its weight. The `weights` (n,) have a mean of 1.
 """
 
 from typing import NamedTuple
@@ -43,39 +44,43 @@ def class_targets(classes: np.ndarray, n_classes: int) -> np.ndarray:
     return np.where(classes[:, None] == np.arange(n_classes), 1.0, -1.0)
 
 
-def leave_one_out(gram: np.ndarray, targets: np.ndarray) -> LeaveOneOut:
+def leave_one_out(gram: np.ndarray, targets: np.ndarray, weights: np.ndarray) -> LeaveOneOut:
     """Choose among `PENALTIES` for the `gram` matrix (n, n) and the `targets` (n, targets).
 
     A residual without series i is its residual with it, divided by 1 less its leverage (Rifkin and
     Lippert 2007). One eigendecomposition gives both for all penalties.
     """
-    contrasts = scipy.linalg.helmert(len(gram)).T  # These span what the intercept leaves.
-    values, vectors = scipy.linalg.eigh(contrasts.T @ gram @ contrasts, driver="evd")
+    roots = np.sqrt(weights)[:, None]  # Series that are multiplied by these have equal weights.
+    contrasts = scipy.linalg.qr(roots)[0][:, 1:]  # These span what the intercept leaves.
+    values, vectors = scipy.linalg.eigh(
+        contrasts.T @ (roots * gram * roots.T) @ contrasts, driver="evd"
+    )
     vectors = contrasts @ vectors
-    projected, squares, results = vectors.T @ targets, vectors**2, []
+    projected, squares, results = vectors.T @ (roots * targets), vectors**2, []
+    variance = np.mean((roots * (targets - np.average(targets, 0, weights))) ** 2)
     for penalty in PENALTIES:
         inverse = 1 / (values.clip(0) + penalty)
         residuals = vectors @ (inverse[:, None] * projected) / (squares @ inverse)[:, None]
-        error = np.mean(residuals**2) / (targets.var(0).mean() or 1)
-        results.append(LeaveOneOut(float(error), float(penalty), targets - residuals))
+        error = np.mean(residuals**2) / (variance or 1)
+        results.append(LeaveOneOut(float(error), float(penalty), targets - residuals / roots))
     return min(results, key=lambda result: result.error)
 
 
 def solve_dual(
-    gram: np.ndarray, targets: np.ndarray, penalty: float
+    gram: np.ndarray, targets: np.ndarray, weights: np.ndarray, penalty: float
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Return the series' weights (n, targets) and the intercepts (targets,). `gram` is destroyed.
+    """Return the dual solution (n, targets) and the intercepts (targets,). `gram` is destroyed.
 
-    The coefficients are the product of the transposed features with those weights.
+    The coefficients are the product of the transposed features with that solution.
     """
-    gram[np.diag_indices_from(gram)] += penalty
+    gram[np.diag_indices_from(gram)] += penalty / weights
     factor = scipy.linalg.cho_factor(gram.T, overwrite_a=True, check_finite=False)
     solved = scipy.linalg.cho_solve(factor, np.c_[np.ones(len(gram)), targets], check_finite=False)
     intercepts = solved[:, 1:].sum(0) / solved[:, 0].sum()
     return solved[:, 1:] - solved[:, :1] * intercepts, intercepts
 
 
-def fit_sharpness(scores: np.ndarray, classes: np.ndarray) -> float:
+def fit_sharpness(scores: np.ndarray, classes: np.ndarray, weights: np.ndarray) -> float:
     """Return the factor with which the softmax of `scores` (n, classes) best predicts `classes`.
 
     This is temperature scaling (Guo et al. 2017). As in Platt's method, each class keeps the doubt
@@ -84,7 +89,7 @@ def fit_sharpness(scores: np.ndarray, classes: np.ndarray) -> float:
     counts = np.bincount(classes, minlength=scores.shape[1])
     doubt = 1 / (counts[classes, None] + 2)
     is_class = classes[:, None] == np.arange(scores.shape[1])
-    wanted = np.where(is_class, 1 - doubt, doubt / max(scores.shape[1] - 1, 1))
+    wanted = weights[:, None] * np.where(is_class, 1 - doubt, doubt / max(scores.shape[1] - 1, 1))
 
     def loss(log_factor: float) -> float:
         return -float((wanted * log_softmax(np.exp(log_factor) * scores, axis=1)).sum())

@@ -21,27 +21,34 @@ class Training:
     """Fits `views` to the `cases` (channels, T), and keeps what the estimators need afterwards.
 
     Args:
-        targets: The readings (n, targets) of the labels, of which the most predictable one decides.
+        targets: Encodings (n, targets) of the labels, of which the most predictable one decides.
             Without any, all views and statistics are kept.
+        weights: How much each case counts (n,). All are above 0.
 
     Attributes:
         views: The chosen views.
         n_statistics: How many of each filter's statistics are chosen.
-        some: The indices of the series that the choice is made on.
+        subset: The indices of the series that the choice is made on.
         best: The leave-one-out result of the choice on those series, or None without targets.
     """
 
     def __init__(
-        self, views: list[View], cases: list[Tensor], targets: list[np.ndarray], verbose: bool
+        self,
+        views: list[View],
+        cases: list[Tensor],
+        targets: list[np.ndarray],
+        weights: np.ndarray,
+        verbose: bool,
     ) -> None:
         self.views, self.n_statistics = views, ALL_STATISTICS
-        self.some = np.sort(np.random.default_rng(0).permutation(len(cases))[:_MAX_CHOICE_SERIES])
+        shuffled = np.random.default_rng(0).permutation(len(cases))
+        self.subset = np.sort(shuffled[:_MAX_CHOICE_SERIES])
         self.best: ridge.LeaveOneOut | None = None
-        self._cases, self._verbose = cases, verbose
+        self._cases, self._weights, self._verbose = cases, weights / weights.mean(), verbose
         self._kept: dict[View, Tensor] = {}
         # There is one sum for each kind of view and each number of statistics.
         self._grams: dict[tuple[int | None, bool, int], np.ndarray] = defaultdict(
-            lambda: np.zeros((len(self.some), len(self.some)))
+            lambda: np.zeros((len(self.subset), len(self.subset)))
         )
         progress = Progress("features", len(views) * len(cases), verbose)
         for view in views:
@@ -49,12 +56,12 @@ class Training:
             if not self._kept or sum(f.nbytes for f in self._kept.values()) < _KEPT_BYTES:
                 self._kept[view] = features
             if targets:
-                sample = features if len(self.some) == len(cases) else features[self.some]
+                sample = features if len(self.subset) == len(cases) else features[self.subset]
                 for n in WHOLE_SERIES_STATISTICS, ALL_STATISTICS:
                     gram = self._grams[view.stretch_to, view.mixes_channels, n]
                     ridge.add_products(gram, sample[..., :n].flatten(1))
         if targets:
-            self._choose([t[self.some] for t in targets])
+            self._choose([t[self.subset] for t in targets])
 
     def features(self) -> Iterator[Tensor]:
         """Yield each chosen view's features (n, filters, statistics)."""
@@ -67,19 +74,19 @@ class Training:
 
     def fit_ridge(self, targets: np.ndarray, penalty: float) -> tuple[list[Tensor], np.ndarray]:
         """Return each chosen view's coefficients (features, targets), and the intercepts."""
-        if len(self.some) == len(self._cases):
+        if len(self.subset) == len(self._cases):
             gram = self._mean_gram(self.views, self.n_statistics)
         else:
             gram = np.zeros((len(self._cases), len(self._cases)))
             for features in self.features():
                 ridge.add_products(gram, features.flatten(1))
             gram /= len(self.views)
-        weights, intercepts = ridge.solve_dual(gram, targets, penalty)
-        scaled = torch.from_numpy(weights / len(self.views)).float()
+        dual, intercepts = ridge.solve_dual(gram, targets, self._weights, penalty)
+        scaled = torch.from_numpy(dual / len(self.views)).float()
         return [features.flatten(1).T @ scaled for features in self.features()], intercepts
 
     def _choose(self, targets: list[np.ndarray]) -> None:
-        candidates = []
+        candidates, weights = [], self._weights[self.subset]
         for stretch_to, pairs, n in itertools.product(
             dict.fromkeys(view.stretch_to for view in self.views),
             dict.fromkeys(view.mixes_channels for view in self.views),
@@ -91,7 +98,7 @@ class Training:
                 if view.stretch_to == stretch_to and (pairs or not view.mixes_channels)
             ]
             gram = self._mean_gram(views, n)
-            candidates += [(ridge.leave_one_out(gram, t), views, n) for t in targets]
+            candidates += [(ridge.leave_one_out(gram, t, weights), views, n) for t in targets]
         self.best, self.views, self.n_statistics = min(candidates, key=lambda c: c[0].error)
         self._kept = {view: f for view, f in self._kept.items() if view in self.views}
 
