@@ -1,6 +1,7 @@
 """What happens to pandas' objects, and to their indices of dates."""
 
 import re
+from datetime import datetime
 
 import numpy as np
 import pandas as pd
@@ -27,6 +28,12 @@ EVEN = {
     "periods": pd.period_range("2000", periods=200, freq="M"),
     "rounded": pd.to_timedelta(np.round(np.arange(500) / 0.36), "ms"),
     "years": pd.Index(np.round(1900 + np.arange(500) / 12, 2)),
+    "periods from 1500": pd.period_range("1500", periods=300, freq="Y"),
+    "periods of working days": WORKING.to_period("D"),
+    "100 ns": pd.date_range("2020", periods=500, freq="100ns"),
+    "epoch nanoseconds": pd.Index(1_700_000_000 * 10**9 + 100 * np.arange(500)),
+    "objects with a zone": WORKING.tz_localize("Europe/London").astype(object),
+    "objects from 1500": pd.Index([datetime(1500 + i, 1, 1) for i in range(99)], object),
     "counts": pd.RangeIndex(500),
     "joined counts": pd.Index([*range(100), *range(100)]),
     "names": pd.Index([f"t{i}" for i in range(100)]),
@@ -43,6 +50,11 @@ UNEVEN = {
     "unsorted": DAYS[np.r_[700:1500, :700]],
     "another rate": pd.to_timedelta(np.cumsum([10] * 300 + [15] * 200), "min"),
     "dropped rows": pd.RangeIndex(500).delete(range(100, 110)),
+    "objects with times": DAYS.delete(700).astype(object),
+    "objects with a zone": DAYS.delete(700).tz_localize("Europe/Paris").astype(object),
+    "objects with NaT": DAYS.insert(5, pd.NaT).astype(object),
+    "objects of durations": (DAYS - DAYS[0]).delete(700).astype(object),
+    "a year of 1500": pd.period_range("1500", periods=300, freq="Y").delete(50),
     "objects": pd.Index(DAYS.delete(range(500, 900)).date),
 }
 

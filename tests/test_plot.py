@@ -7,7 +7,16 @@ import torch
 from matplotlib import dates
 from matplotlib.figure import Figure
 
-from torchcwt import CWT, Coherence, MultirateCWT, Scalogram, Synchrosqueezing, plot, significance
+from torchcwt import (
+    CWT,
+    Coherence,
+    CWTWarning,
+    MultirateCWT,
+    Scalogram,
+    Synchrosqueezing,
+    plot,
+    significance,
+)
 
 from .helpers import BOTH
 
@@ -131,6 +140,34 @@ def test_dates_and_periods(kind, times):
     assert (t0 + t1) / 2 == pytest.approx(dates.date2num(MONTHS[1200]), abs=100)
     assert (ax.get_xlabel(), ax.get_ylabel()) == ("date", "period (years)")
     assert any(label.get_text() in ("1880", "1900") for label in ax.get_xticklabels())
+
+
+@pytest.mark.parametrize(
+    ("times", "rate", "label", "unit", "middle"),
+    [
+        (pd.to_timedelta(5 + np.arange(200), "min"), 1, "time (s)", "minutes", 104.5 * 60),
+        (pd.date_range("2020", periods=200, freq="100ns"), 1e7, "time since 2020", "s", 99.5e-7),
+        (10**18 + np.arange(200), 1, f"time since {10**18}", "samples", 99.5),
+        (pd.period_range("1500", periods=200, freq="Y"), 1, "date", "years", -370.5 * 365.2425),
+    ],
+)
+def test_durations_and_extreme_dates(times, rate, label, unit, middle):
+    layer = CWT(sample_rate=rate, f_min=rate / 20)
+    ax = plot.scalogram(
+        layer, layer(torch.randn(200)), times=times, periods=True, ax=Figure().subplots()
+    )
+    assert ax.get_xlabel().startswith(label)
+    assert ax.get_ylabel() == f"period ({unit})"
+    assert np.mean(ax.get_xlim()) == pytest.approx(middle, rel=1e-4)
+
+
+@pytest.mark.parametrize("kind", [CWT, Scalogram])
+def test_decibels_are_not_taken_for_a_layers_output(kind):
+    layer = kind(f_min=0.05)
+    magnitude = layer(torch.randn(500)).abs()
+    plot.scalogram(layer, magnitude, ax=Figure().subplots())
+    with pytest.warns(CWTWarning, match="already in decibels"):
+        plot.scalogram(layer, 20 * (magnitude / magnitude.mean()).log10(), ax=Figure().subplots())
 
 
 def test_numbers_as_times_and_the_colours_in_every_picture():

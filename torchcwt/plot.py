@@ -19,6 +19,7 @@ from ._layers.multirate import MultirateCWT
 from ._layers.scalogram import Scalogram
 from ._layers.single_rate import SingleRateLayer
 from ._modes import on_cpu
+from ._warnings import warn
 
 try:
     from matplotlib.axes import Axes
@@ -63,7 +64,7 @@ def scalogram(
         significance: Levels (J,) from `significance.power`. The power above them is outlined.
         cone: Whether to shade the columns that the signal's ends influence.
         start: The time of the first sample, such as a year.
-        times: Instead of `start`, the time (T,) of each sample, as numbers or as dates.
+        times: Instead of `start`, the time (T,) of each sample, as numbers, dates or durations.
         periods: Whether the vertical axis shows periods, rather than frequencies.
         time_unit: The unit of 1 / `sample_rate`, such as "years". By default it follows from any
             dates. Otherwise it is seconds, or samples if the sample rate is 1.
@@ -250,6 +251,15 @@ def _one_signal(values: Tensor, rows: int) -> Tensor:
 def _decibels(layer: _Plottable, values: Tensor) -> Tensor:
     """Turn a layer's output (rows, columns) into its wavelet rows (J, columns) in decibels."""
     values = values[1:-1] if layer.compensate else values
+    is_signed = (
+        layer.log if isinstance(layer, Scalogram) else not operator_of(layer)[0].bank.analytic
+    )
+    if not is_signed and not values.is_complex() and (values < 0).any():
+        warn(
+            f"output is real and goes down to {float(values.min()):.3g}, which this layer's output "
+            "and its magnitude never do, so the colours are wrong; pass the layer's own output, "
+            "and draw values that are already in decibels with Matplotlib's pcolormesh"
+        )
     if isinstance(layer, Scalogram):
         return (values if layer.log else values.log()) * (20 / layer.power / math.log(10))
     return 20 * values.abs().log10()
