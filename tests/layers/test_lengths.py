@@ -1,5 +1,6 @@
 """Padded batches, and a fixed number of frames."""
 
+import numpy as np
 import pytest
 import torch
 from matplotlib.figure import Figure
@@ -92,6 +93,13 @@ def test_similar_lengths_share_a_plan(backend, boundary, options):
         x = randn(2, length) + 3 + torch.arange(length) % 2
         got, expected = value_and_gradients(layer, x.float()), value_and_gradients(layer, x)
         assert max(map(error, got[:2], expected[:2])) < 1e-5
+
+
+@pytest.mark.parametrize("f_max", [None, 0.33])
+def test_a_bucket_keeps_enough_of_the_ringing_at_nyquist(f_max):
+    layer = Scalogram(hop_length=8, f_min=0.1, f_max=f_max, boundary="periodic")
+    x = torch.tensor(np.random.default_rng(0).standard_normal(2049) + (-1.0) ** np.arange(2049))
+    assert error(layer(x.float()).double(), layer(x)) < 2e-6
 
 
 def test_the_loss():

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import torch
 
-from torchcwt import CWT, ICWT, ApplyMask, Morlet, Scalogram
+from torchcwt import CWT, DOG, ICWT, ApplyMask, Morlet, Morse, Paul, Scalogram
 from torchcwt._engine import planner
 from torchcwt._layers.forward_layer import operator_of
 from torchcwt._masking import mask_plans
@@ -82,6 +82,32 @@ def test_random_layers_and_hard_signals(reference, seed):
         mask = random_mask(layer, length, ["random", "binary"][seed % 2])
         y = ApplyMask(layer)(x.float(), mask).double()
         assert error(y, by_own_filters(reference, layer, x, mask)) < 1e-4
+
+
+WALK = np.random.default_rng(0).standard_normal(500).cumsum()
+NEEDING = {
+    "_SECOND_PASS": (CWT(Paul(2), f_min=0.0047, f_max=0.0704), WALK, 3e-5),
+    "_DIVISION_TAIL": (
+        CWT(DOG(1), f_min=0.0062, f_max=0.0506, voices_per_octave=1, boundary="periodic"),
+        WALK[:100],
+        1e-5,
+    ),
+    "_KINK_TAIL": (CWT(DOG(1), f_min=0.0034, f_max=0.0381, boundary="zero"), np.arange(2e3), 1e-4),
+    "_MASKED_BY_CUT": (
+        CWT(Morse(), f_min=0.076, f_max=0.39),
+        np.cos(0.98 * np.pi * np.arange(100)),
+        1e-5,
+    ),
+}
+
+
+@pytest.mark.parametrize("constant", NEEDING)
+def test_the_case_that_needs_a_fitted_constant(reference, constant):
+    layer, samples, limit = NEEDING[constant]
+    x, shape = torch.tensor(samples), (len(layer.row_frequencies), len(samples))
+    mask = torch.tensor(np.random.default_rng(1).integers(2, size=shape)).double()
+    expected = by_own_filters(reference, layer, x, mask, 2**16)
+    assert error(ApplyMask(layer)(x.float(), mask).double(), expected) < limit
 
 
 def test_rows_with_deep_gaps_between_them(reference, backend):

@@ -5,8 +5,8 @@ Together they fill one period of a periodic problem, which one division by the f
 inverts. Only the part of the result over the signal is kept, so each row is masked only as far
 beyond the signal as it can matter there. That distance is called the row's margin.
 
-The fitted constants keep the error below 1e-4. tests/masking/test_definition.py fails if a
-tolerance is too large or a tail too short.
+The fitted constants keep the error below 1e-4. tests/masking/test_definition.py has a case for each
+of the four tolerances and the three tails, which fails if that one is far too large or left out.
 """
 
 import math

@@ -22,16 +22,17 @@ from .boundaries import Boundary
 
 # So many samples are kept, whatever the cut, where a recording is too long for one FFT.
 LONG_RECORDING = 2**14
-# A length bucket keeps so many. Pooling averages out most of the rest, so up to this cut the frames
-# are within 1e-5 of those of the exact period. This is fitted, and tests/layers/test_lengths.py
-# fails if it is too small.
+# A length bucket keeps this many samples, and serves rows up to this cut. Pooling averages out most
+# of the rest, so even a tone at Nyquist is within 2e-6 of its frames for the exact period.
+# tests/layers/test_lengths.py fails with an eighth of the samples, or 25 times the cut.
 BUCKET, _MAX_CUT_IN_BUCKET = 1024, 2e-3
 # Up to this cut, other pooled rows keep so many. That adds less error than sampling their power.
 _POOLED, _MAX_CUT_IF_POOLED = 128, 1e-2
 _MIN_POOLING_HOP = 8  # Shorter frames do not average the ringing out.
-# A masked row keeps so many if its cut is above each of these. They are fitted to the error of 1e-4
-# that tests/masking/test_definition.py allows.
-_MASKED_BY_CUT = {1e-5: 64, 1e-3: 256, 2e-3: 1024}
+# Maps a masked row's cut to the number of samples that it keeps above that cut. With a quarter of
+# the second number, tests/masking/test_definition.py fails. Without the first, forward-mode and
+# reverse-mode gradients differ in float64, and tests/masking/test_layer.py fails.
+_MASKED_BY_CUT = {1e-5: 64, 2e-3: 1024}
 # The convolutions of an export try these in turn, until they agree with the layer.
 CONVOLVED = _POOLED, 1024, 4096
 
