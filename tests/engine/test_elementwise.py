@@ -61,6 +61,17 @@ def test_shrinking_takes_extreme_values(backend, power):
     assert shrinking.shrink(c, torch.zeros(2), power).isnan().sum() == 1
 
 
+@pytest.mark.parametrize("dtype", [torch.float32, torch.complex128])
+@pytest.mark.parametrize("columns", [1, 37])
+def test_the_part_that_is_noise(backend, dtype, columns):
+    c, pilot = torch.randn(2, 2, 3, 37, dtype=dtype)
+    c[0, 0, 0], powers = 0, torch.rand(3, columns, dtype=dtype.to_real()) + 0.1
+    thresholded = c * (powers / c.abs() ** 2).clamp(max=1) ** 2
+    assert error(shrinking.noise_part(c, powers), thresholded) < 1e-6
+    filtered = c * powers / (powers + pilot.abs() ** 2)
+    assert error(shrinking.noise_part(c, powers, pilot), filtered) < 1e-6
+
+
 def test_a_gpu_moves_fewer_bytes_than_by_the_formula():
     c = torch.empty(8, 10, 1000, dtype=torch.complex64, device="meta")
     traffic = []

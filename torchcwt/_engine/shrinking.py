@@ -34,6 +34,24 @@ def shrink(c: Tensor, logs: Tensor, power: int) -> Tensor:
     return _forward(c, logs, power)
 
 
+def noise_part(c: Tensor, powers: Tensor, pilot: Tensor | None = None) -> Tensor:
+    """Return the part of `c` that is taken for noise, with no gradient.
+
+    `powers` (rows, 1) or (rows, columns) is above 0. A value c is multiplied by (P / |c|^2)^2 but
+    at most 1, or with the `pilot` estimate e of its clean value by P / (P + |e|^2), as in a Wiener
+    filter. The result overwrites the pilot.
+    """
+    if kernel.SELECTED and powers.shape[-1] == 1 and kernel_can_read(c) and c.is_contiguous():
+        out = memory.empty(c.shape, c.dtype, c.device) if pilot is None else pilot
+        common = torch.get_num_threads(), powers.dtype == torch.float64, c, pilot, out
+        each_row = powers.expand(*c.shape[:-1], 1).contiguous()
+        kernel.SELECTED.module.noise_part(*common, c.is_complex(), each_row)
+        return out
+    if pilot is None:
+        return c * torch.div(powers, _dot(c, c)).clamp_(max=1).square_()
+    return torch.mul(c, torch.div(powers, _dot(pilot, pilot).add_(powers)), out=pilot)
+
+
 def _unfused(c: Tensor, logs: Tensor, power: int) -> Tensor:
     """Compute `shrink` in ordinary operations, and in real ones, as compilers need them."""
     parts = _parts(c)

@@ -23,6 +23,9 @@ from .._engine.plan_spec import PlanSpec
 from .._modes import in_func_transform, is_tracing, outside_torch_modes
 from .bands import band_bins, check_whole_period
 
+# Weighting the filters takes a fifth of a small inverse's time, so up to this size it is done once.
+_MAX_WEIGHTED_BYTES = 2**24
+
 
 class PlannedFilters(ABC):
     """A plan, together with the means to get the filters that it takes."""
@@ -92,10 +95,13 @@ class FixedFilters(PlannedFilters):
             self._checksums = [*map(_checksum, buffers)]
         # Buffers may be edited, so they are packed at each call.
         self._packed = None if self.buffers or not plan.packs_filters else plan.pack(self._values)
-        self._packed_weighted: list[Tensor] | None = None
+        self._weighted: list[Tensor] | None = None
+        self._constant = self._packed  # These are the filters whose weighted form is kept.
         if self._packed is not None:  # The weighted filters and both conjugates are as large.
             plan.will_reuse(self._packed)
             self._values, self.nbytes = [], 4 * self._packed[0].nbytes
+        elif plan.spec.target.native and not self.buffers and self.nbytes <= _MAX_WEIGHTED_BYTES:
+            self._constant, self.nbytes = self._values, 2 * self.nbytes
 
     def values(self, rows: RowParameters, state: Sequence[Tensor]) -> Sequence[Tensor]:
         return self._packed or self.plan.pack(self._by_band(state))
@@ -106,10 +112,10 @@ class FixedFilters(PlannedFilters):
             self.plan.will_reuse(weighted)
             return weighted
 
-        if values is not self._packed:
+        if values is not self._constant:
             return super().weighted(values, weight)
-        self._packed_weighted = self._packed_weighted or outside_torch_modes(build)
-        return self._packed_weighted
+        self._weighted = self._weighted or outside_torch_modes(build)
+        return self._weighted
 
     def are_edited(self, state: Sequence[Tensor]) -> bool:
         """Return whether a layer's buffers `state` hold other values than they were built with."""

@@ -120,6 +120,20 @@ void shrink(const ElementwiseCall<T>& call, Index power, bool complex, Array<T> 
     grad_logs.data[row] = T(sums[row] / (1 + complex));
 }
 
+// Multiplies each value c by the share of it that is noise, given its row's `powers` P (rows). That
+// is (P / |c|^2)^2 but at most 1. With a pilot estimate e in `call.grad`, it is P / (P + |e|^2).
+template <class T>
+void noise_part(const ElementwiseCall<T>& call, bool complex, Array<T> powers, Threads& threads) {
+  using V = Vector<T>;
+  const bool has_pilot = call.grad.data;
+  for_each_vector(call, powers.size, threads, [=](Index row, V c, V pilot) -> StepResult<T> {
+    const V zero = {}, power = zero + powers.data[row];
+    if (has_pilot) return {c * power / (power + dot(pilot, pilot, complex)), zero};
+    const V own = dot(c, c, complex), ratio = power / (own < power ? power : own);
+    return {c * ratio * ratio, zero};
+  });
+}
+
 // Adds `eps` to each power, or with `roots` to its square root. A root of a power up to `floor` is
 // 0. If `eps` is not 0, the caller takes the logarithm, and the backward pass includes that.
 template <class T>

@@ -202,6 +202,17 @@ PyObject* run_shrink(PyObject* args) {
   });
 }
 
+// Implements noise_part(..., complex, powers), with the pilot in the place of `grad`.
+PyObject* run_noise_part(PyObject* args) {
+  const std::vector<PyObject*> given = items(args, 7);
+  return elementwise(given, [&](const auto& call, auto zero) {
+    const bool complex = integer(given[5]);
+    const auto powers = array<decltype(zero)>(given[6]);
+    run_on_threads(integer(given[0]),
+                   [&](Threads& threads) { noise_part(call, complex, powers, threads); });
+  });
+}
+
 // Implements compress(..., roots, floor, eps).
 PyObject* run_compress(PyObject* args) {
   const std::vector<PyObject*> given = items(args, 8);
@@ -243,6 +254,7 @@ PyMethodDef methods[] = {{"plan", guarded<make_plan>, METH_VARARGS, nullptr},
                          {"run", guarded<run>, METH_VARARGS, nullptr},
                          {"shrink", guarded<run_shrink>, METH_VARARGS, nullptr},
                          {"compress", guarded<run_compress>, METH_VARARGS, nullptr},
+                         {"noise_part", guarded<run_noise_part>, METH_VARARGS, nullptr},
                          {"use_openmp", guarded<use_openmp>, METH_VARARGS, nullptr},
                          {"widest", guarded<widest>, METH_VARARGS, nullptr},
                          {}};
