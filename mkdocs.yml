@@ -15,6 +15,7 @@ nav:
   - Guides:
       - A feature front end: guides/front-end.md
       - Denoising and separation: guides/denoising.md
+      - The pretrained suppressor: guides/suppression.md
       - Optimising a signal: guides/optimising.md
       - Analysing a signal: guides/analysis.md
       - Learned filters: guides/learning.md

@@ -40,6 +40,7 @@ def test_the_usual_signals(name):
 
 
 @pytest.mark.parametrize("start", [0, 30_000, 60_000])
+@pytest.mark.filterwarnings("ignore:denoise has removed little")
 def test_a_real_ecg_is_kept_and_is_cleaned(ecg, start):
     clean = ecg[start : start + 8192].numpy()
     assert snr(denoise(clean), clean) > 25
@@ -107,7 +108,8 @@ def test_a_recording_of_coloured_noise(length):
     x = CLEAN + coloured(3000, 1)
     found = denoise(x, noise=coloured(length, 2))
     assert snr(found, CLEAN) > snr(x, CLEAN) + 9
-    columns = denoise(np.c_[x, x], noise=np.c_[coloured(length, 2), np.zeros(length)], dim=0)
+    with pytest.warns(CWTWarning, match=r"constant recording.* the signal \[1\] of x"):
+        columns = denoise(np.c_[x, x], noise=np.c_[coloured(length, 2), np.zeros(length)], dim=0)
     assert np.array_equal(columns, np.c_[found, x])
 
 
@@ -127,17 +129,68 @@ def test_a_changing_level_is_followed_with_no_joins(capsys):
     assert "denoise: 100%" in capsys.readouterr().err
 
 
+def test_levels_broadcast_against_the_signals():
+    x, expected = np.broadcast_to(NOISY[:500], (2, 3, 500)), denoise(NOISY[:500], noise=0.2)
+    for levels in [0.2] * 3, [[0.2]] * 2, np.full((2, 3, 1), 0.2), np.full(500, 0.2):
+        np.testing.assert_allclose(denoise(x, noise=levels)[1, 2], expected, atol=1e-6)
+    with pytest.warns(CWTWarning, match=r"very short recording.* the shape \(2, 3\)"):
+        denoise(x, noise=[0.2, 0.3])
+
+
+def test_a_level_for_each_sample_is_told_from_a_recording_on_an_offset():
+    levels = np.where(T % 1000 < 300, 0.6, 0.1)
+    x = CLEAN + levels * noise(3000)
+    assert snr(denoise(x, noise=levels), CLEAN) > snr(denoise(x), CLEAN) + 6
+    assert snr(denoise(NOISY + 9, noise=9 + 0.2 * noise(3000, seed=1)) - 9, CLEAN) > 22
+
+
+def test_tables_are_matched_by_label():
+    table = pd.DataFrame({"b": 100 * NOISY, "a": NOISY})
+    recordings = pd.DataFrame({"b": 20 * noise(999), "a": 0.2 * noise(999), "c": noise(999)})
+    for given in recordings.std(), recordings:
+        found = denoise(table, noise=given.sort_index(axis=given.ndim - 1))
+        assert min(snr(found["a"], CLEAN), snr(found["b"] / 100, CLEAN)) > 22
+        pd.testing.assert_frame_equal(denoise(table.T, noise=given.T, dim=1), found.T)
+    with pytest.raises(ValueError, match="lacks the label 'b'"):
+        denoise(table, noise=recordings[["a", "c"]])
+    twice = denoise(table.set_axis(["a", "a"], axis=1))
+    assert np.array_equal(twice, denoise(table))
+
+
+@pytest.mark.parametrize(
+    ("unit", "message"), [(2**15, "as strong as all of x"), (2**-15, "weaker")]
+)
+def test_a_recording_in_another_unit_gets_a_warning(unit, message):
+    with pytest.warns(CWTWarning, match=f"{message}.* one unit"):
+        denoise(NOISY, noise=unit * 0.2 * noise(2000))
+
+
+def test_complex_signals():
+    clean, white = np.exp(1j * T / 9) * np.sin(T / 500), [1, 1j] @ noise(2, 6000) / np.sqrt(2)
+    x = clean + 0.3 * white[:3000]
+    for given in None, 0.3, 0.3 * white[3000:]:
+        assert np.std(denoise(x, noise=given) - clean) < 0.06
+    found = denoise(torch.tensor(np.c_[x, x], dtype=torch.complex64).conj(), dim=0)
+    assert found.dtype == torch.complex64
+    assert np.std(found[:, 1].numpy() - clean.conj()) < 0.06
+    assert np.array_equal(denoise(pd.Series(x)), denoise(x))
+
+
 def test_bad_input():
     with_gap = pd.Series([1, np.nan, 3, np.inf], list("abcd"))
     for call, message in [
-        (lambda: denoise(with_gap), r"x\[1\] \(at 'b'\) is nan, the first of 2"),
-        (lambda: denoise(torch.tensor([[1, 2], [3, torch.nan]]), dim=0), r"x\[1, 1\] is nan"),
-        (lambda: denoise(NOISY, noise=[1, np.nan]), r"noise\[1\] is nan"),
+        (lambda: denoise(with_gap), r"x\[3\] \(at 'd'\) is inf, the first of 1"),
+        (lambda: denoise(torch.tensor([[1, 2], [3, -torch.inf]]), dim=0), r"x\[1, 1\] is -inf"),
+        (lambda: denoise(NOISY, noise=[-1, np.nan]), "nearly all NaN"),
+        (lambda: denoise([NOISY, NOISY], noise=[1, np.nan]), "the level nan"),
+        (lambda: denoise(NOISY, hum=50), "hum=50 is in hertz.* pass sample_rate"),
+        (lambda: denoise(NOISY, hum=60, sample_rate=100), "appears, 40 Hz"),
+        (lambda: denoise(NOISY, hum=True, sample_rate=100), "hum=True"),
         (lambda: denoise(NOISY, noise=-1), "noise=-1"),
         (lambda: denoise(NOISY, noise=np.ones((2, 9))), r"noise has shape \(2, 9\)"),
         (lambda: denoise(NOISY, dim=1), "dim=1"),
         (lambda: denoise(3.0), "no axis of time"),
-        (lambda: denoise(NOISY + 1j), "complex"),
+        (lambda: denoise(NOISY, noise=NOISY + 1j), "noise is complex"),
         (lambda: denoise(pd.DataFrame({"day": list("ab"), "v": [1, 2]})), "column 'day'"),
     ]:
         with pytest.raises((TypeError, ValueError), match=message):

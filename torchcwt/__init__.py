@@ -13,6 +13,7 @@ from ._layers.scalogram import Scalogram
 from ._layers.shrinkage import Shrinkage
 from ._operator.mask_streams import MaskStream
 from ._operator.streams import Stream
+from ._suppressing.suppressor import NoiseSuppressor
 from ._warnings import CWTWarning
 from ._wavelets import DOG, VR, Bump, Morlet, Morse, Paul, PyWavelet, Ricker, Wavelet
 
@@ -31,6 +32,7 @@ __all__ = [
     "Morlet",
     "Morse",
     "MultirateCWT",
+    "NoiseSuppressor",
     "Paul",
     "PyWavelet",
     "Ricker",

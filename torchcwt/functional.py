@@ -16,7 +16,7 @@ from torch import Tensor
 from . import _checks, _pandas
 from ._analysis import retrieval
 from ._cache import Cache
-from ._denoising import arguments, blocks
+from ._denoising import arguments, cleaning, given_noise, leftover
 from ._layers.cwt import CWT
 from ._layers.icwt import ICWT
 from ._layers.layer import set_input_checks
@@ -132,24 +132,36 @@ def icwt(
     return x if isinstance(coefficients, Tensor) else x.numpy()
 
 
-def denoise(x: Any, *, noise: Any = None, dim: int = -1, progress: bool = False) -> Any:
-    """Return the signals `x` without their noise. There is nothing to tune.
+def denoise(
+    x: Any,
+    *,
+    noise: Any = None,
+    hum: float | None = None,
+    sample_rate: float | None = None,
+    dim: int = -1,
+    progress: bool = False,
+) -> Any:
+    """Return the signals `x` without their noise, which by default is taken to be white.
 
     Five wavelet transforms are thresholded, and are mixed by an estimate of their error. Each
     signal is cleaned by itself, in blocks and on the CPU, and the same input always gives the same
-    output.
+    output. NaN marks a gap, and comes back as NaN.
 
-    The result has no gradient. It is of the kind and the shape of `x`, in float64 if `x` has that
-    dtype or holds wide integers, and otherwise in float32.
+    The result has no gradient. It is of the kind and the shape of `x`, in double precision if `x`
+    has that or holds wide integers, and otherwise in single precision.
 
     Args:
-        x: A tensor, an array or a list with time on the axis `dim`, or a `Series` or a `DataFrame`
-            of pandas with time down its rows.
-        noise: The standard deviation of white noise, for all signals or in an array with one for
-            each. Or else a recording of noise alone, of any length and colour, for all signals or
-            laid out as `x` is. By default the noise is taken to be white, and its level is
-            estimated. In a long signal, that level may change.
-        dim: The axis of time in `x`.
+        x: A tensor, an array, a list, or a `Series` or a `DataFrame` of pandas. The two parts of a
+            complex signal are cleaned separately.
+        noise: A recording of noise alone, of any length and colour, for all signals or laid out as
+            `x` is. Or else the standard deviation of white noise: one number, an array that
+            broadcasts to one for each signal, or one for each sample. pandas' objects are matched
+            by their labels. By default the level is estimated, and in a long signal it may change.
+            "background" removes any noise from a signal that has pauses, by `NoiseSuppressor`.
+        hum: The frequency of the mains in hertz, such as 50 or 60, to remove its hum with all
+            harmonics first. The true frequency may be 1% off, and may drift.
+        sample_rate: In hertz. `hum` needs it, and "background" uses it.
+        dim: The axis of time in `x`. For a `DataFrame` the default is its index, and 1 its columns.
         progress: Whether to show on standard error how far the work has got.
 
     Examples:
@@ -158,23 +170,27 @@ def denoise(x: Any, *, noise: Any = None, dim: int = -1, progress: bool = False)
         >>> bool((denoise(noisy) - clean).std() < 0.08)
         True
     """
-    signals = arguments.as_signals("x", x, dim)
-    if not signals.ndim:
-        raise ValueError(f"x={x!r} has no axis of time; pass a sequence of samples")
-    arguments.warn_if_transposed(x, signals, dim)
-    _pandas.warn_if_uneven("x", x, 0)
-    noise_of = arguments.noise_models(noise, signals, 0 if _pandas.is_pandas(x) else dim)
-    is_wide = signals.itemsize > (4 if signals.dtype.kind == "f" else 2)
-    cleaned = np.empty_like(signals, np.float64 if is_wide else np.float32)
-    shown = Progress("denoise", signals.size, _checks.flag("progress", progress))
+    signals, dim = arguments.as_signals(x, dim)
+    _pandas.warn_if_uneven("x", x, dim)
+    mains = arguments.hum_frequency(hum, sample_rate, signals.shape[-1])
+    noise_of = given_noise.read(noise, x, signals, dim, mains, sample_rate)
+    cleaned = arguments.empty_result(signals)
+    parts, results = arguments.real_parts(signals), arguments.real_parts(cleaned)
+    shown = Progress("denoise", parts.size, _checks.flag("progress", progress))
+    indices = [*np.ndindex(parts.shape[:-1])] if parts.size else []
 
     @torch.no_grad()
     @torch.autocast("cpu", enabled=False)
     def clean_all() -> None:
-        for index in np.ndindex(signals.shape[:-1] if signals.size else (0,)):
-            blocks.clean(signals[index], cleaned[index], noise_of(index), shown)
+        for index in indices:
+            cleaning.clean(parts[index], results[index], noise_of(index), mains, shown)
 
     outside_torch_modes(clean_all)
+    for index in indices if noise is None and hum is None else []:
+        if remedy := leftover.remedy(parts[index], results[index]):
+            name = arguments.name_of_signal(x, index[: signals.ndim - 1], dim)
+            warn(f"denoise has removed little from {name}, although {remedy}")
+            break
     return arguments.like(x, cleaned, dim)
 
 

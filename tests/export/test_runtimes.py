@@ -10,7 +10,7 @@ import torch
 from torch import nn
 from torch.export import Dim
 
-from torchcwt import Morlet, MultirateCWT, Scalogram
+from torchcwt import Morlet, MultirateCWT, NoiseSuppressor, Scalogram
 from torchcwt.export import as_convolutions
 
 from ..helpers import BOTH, shake, short_signals
@@ -82,6 +82,15 @@ def test_onnx_from_an_exported_program(tmp_path):
 def test_the_older_onnx_exporter_is_refused(build, tmp_path):
     with pytest.raises(ValueError, match="pass dynamo=True"):
         torch.onnx.export(build(), (torch.randn(2, 301),), tmp_path / "model.onnx", dynamo=False)
+
+
+def test_onnx_takes_the_suppressor_at_any_length(tmp_path):
+    run = in_onnxruntime(
+        model := NoiseSuppressor(sample_rate=8000), 3000, BATCH_AND_LENGTH, tmp_path
+    )
+    for shape in (1, 25), (3, 12_345):
+        x = torch.randn(shape) * (1 + 5 * (torch.arange(shape[1]) % 4000 < 900))
+        assert (torch.tensor(run(x)) - model(x)).abs().max() < 1e-3 * x.abs().max()
 
 
 def test_onnx_keeps_eps_and_is_small(tmp_path):

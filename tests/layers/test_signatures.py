@@ -122,6 +122,7 @@ CONFIGS = [
     entry("ICWT", transform=entry("CWT", **BAND), method="quadrature"),
     entry("ApplyMask", transform=entry("Scalogram", hop_length=16, **BAND)),
     entry("Shrinkage", transform=entry("MultirateCWT", **BAND), mode="soft", noise=0.3),
+    entry("NoiseSuppressor", sample_rate=8000, max_attenuation=12),
 ]
 
 

@@ -4,13 +4,13 @@ No one wavelet suits steps, spikes and tones alike. So each transform thresholds
 results are mixed by the weights that minimise Stein's unbiased risk estimate (SURE). That needs to
 know how much of the noise each result follows, which is measured by adding a little of a known
 noise, the probe (Ramani, Blu and Unser 2008). The mix then gives Wiener gains for a second result
-from each transform, and all ten are mixed again.
+from each transform, and all ten are mixed again. A long block takes its weights from an excerpt.
 """
 
 import math
 from collections.abc import Sequence
 from functools import cache
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy
@@ -18,10 +18,10 @@ import torch
 from torch import Tensor
 
 from .._bank import measurements
-from .._bank.design import abs_squared
 from .._layers.cwt import CWT
 from .._layers.forward_layer import operator_of
 from .._layers.multirate import MultirateCWT
+from .._operator.elementwise import noise_part
 from .._wavelets import DOG, Morlet
 
 # These constants are fitted to the first table of `python -m benchmarks.denoising`.
@@ -34,39 +34,69 @@ _PROBE_STEP = 0.3  # This much of the probe is added. Less makes the estimate of
 # A short block gets more probes, until they have so many samples together or are so many.
 _PROBE_SAMPLES, _MAX_PROBES = 8192, 8
 _RIDGE = 1e-4  # This share of the results' mean energy keeps the weights of similar ones apart.
+# A long block gets its weights from an excerpt of this length, if that is at most half of it.
+# With 8,192 samples the weights scatter so much that a steady tone can lose 1 dB.
+_EXCERPT = 12288
+_MIN_LENGTH_FOR_EXCERPT = 2 * _EXCERPT
+_EXCERPT_STEPS = 8  # The excerpt starts at a multiple of its length over this number.
+# SURE takes the noise's energy to be the expected one. If it is larger by chance, all weights come
+# out too small. So they are scaled towards a sum of 1, by up to this many standard deviations.
+_DEVIATIONS = 2
+_LEAST_POWER = 1e-30  # A power of 0 would give 0 / 0 in digital silence.
+
+
+class BlockNoise(NamedTuple):
+    """What is known of the noise in a block.
+
+    Attributes:
+        spectrum: That of a `NoiseModel`.
+        levels: The noise's level at each sample (T,), or at all of them (1,).
+        sounding: (T,), which is 0 for the samples that are known to have no noise, and else 1.
+        exact: Whether to take the exact inverse. The quadrature takes half as long. Its gain is up
+            to 7% off in a narrow band, which costs 0.02 dB in white noise, and 0.14 dB in blue.
+    """
+
+    spectrum: np.ndarray
+    levels: Tensor
+    sounding: Tensor
+    exact: bool = True
+
+    def during(self, part: slice) -> "BlockNoise":
+        levels = self.levels if len(self.levels) == 1 else self.levels[part]
+        return self._replace(levels=levels, sounding=self.sounding[part])
 
 
 class _Transform:
-    """A transform whose coefficients, of all rows and bands, are one axis of n values."""
+    """A transform whose coefficients are a list of bands, each (batch, rows, columns)."""
 
     def __init__(self, layer: CWT | MultirateCWT) -> None:
         self._operator, bank = operator_of(layer)[0], operator_of(layer)[0].bank
-        self.factor = _COMPLEX_FACTOR if bank.analytic else _REAL_FACTOR
         self._edges, self._gains = measurements.noise_gains(bank, bank.initial_rows)
+        factor = _COMPLEX_FACTOR if bank.analytic else _REAL_FACTOR
+        # The scaling row is kept by the thresholds, since it holds any trend.
+        self._factors = np.append(np.full(len(self._gains) - 1, factor**2), 0)
 
-    def forward(self, x: Tensor) -> tuple[Tensor, list[torch.Size]]:
-        """Return the coefficients (batch, n) of `x` (batch, T), and the shape of each band."""
-        bands = self._operator.transform(x, ())
-        flat = [band.flatten(1) for band in bands]
-        return flat[0] if len(flat) == 1 else torch.cat(flat, 1), [b.shape[1:] for b in bands]
+    def forward(self, x: Tensor) -> list[Tensor]:
+        return self._operator.transform(x, ())
 
-    def inverse(self, c: Tensor, shapes: Sequence[torch.Size], length: int) -> Tensor:
-        pieces = zip(c.split([shape.numel() for shape in shapes], 1), shapes, strict=True)
-        return self._operator.invert(
-            [p.unflatten(1, shape) for p, shape in pieces], length, (), True
-        )
-
-    def noise_power(
-        self, spectrum: np.ndarray, levels: Tensor, shapes: Sequence[torch.Size]
+    def noise_in(
+        self, bands: Sequence[Tensor], noise: BlockNoise, pilot: Tensor | None = None
     ) -> Tensor:
-        """Return the noise's mean power (n,) in each coefficient, for `levels` (T,) or (1,)."""
-        cells = _power_between(spectrum, self._edges)
-        by_row = torch.from_numpy(self._gains @ cells).float().clamp(min=1e-12)
-        powers = []
-        for own, (_, columns) in zip(by_row.split([s[0] for s in shapes]), shapes, strict=True):
-            times = torch.arange(columns) * len(levels) // columns
-            powers.append(torch.outer(own, levels[times].square()).flatten())
-        return torch.cat(powers)
+        """Return the noise (batch, T) by thresholds, or by the gains of a `pilot` (batch, T)."""
+        by_row = self._gains @ _power_between(noise.spectrum, self._edges)
+        by_row = by_row * self._factors if pilot is None else by_row
+        levels, parts = noise.levels.square(), []
+        powers = torch.from_numpy(by_row[:, None]).float()
+        if len(levels) == 1:
+            powers = (powers * levels).clamp(min=_LEAST_POWER)
+        pilots = [None] * len(bands) if pilot is None else self.forward(pilot)
+        for c, own, e in zip(bands, powers.split(self._operator.output_rows), pilots, strict=True):
+            if len(levels) > 1:
+                times = torch.arange(c.shape[-1]) * len(levels) // c.shape[-1]
+                own = (own * levels[times]).clamp_(min=_LEAST_POWER)
+            parts.append(noise_part(c, own, e))
+        inverse = self._operator.invert(parts, len(noise.sounding), (), noise.exact)
+        return inverse * noise.sounding
 
 
 @cache
@@ -77,33 +107,49 @@ def _transforms() -> list[_Transform]:
     return [_Transform(layer) for layer in real] + [_Transform(layer) for layer in analytic]
 
 
-def find_noise(
-    x: Tensor, spectrum: np.ndarray, levels: Tensor, silent: Tensor, seed: int
-) -> Tensor:
-    """Return the noise (T,) in the float32 block `x` (T,).
+def find_noise(x: Tensor, noise: BlockNoise, seed: int) -> Tensor:
+    """Return the noise (T,) in the float32 block `x` (T,). `seed` is that of the probes."""
+    if len(x) < _MIN_LENGTH_FOR_EXCERPT:
+        return _probed(x, noise, seed)[0]
+    part, noise = _liveliest_part(x, noise), noise._replace(exact=False)
+    return _with_weights(x, noise, *_probed(x[part], noise.during(part), seed)[1:])
 
-    Args:
-        spectrum: That of a `NoiseModel`.
-        levels: The noise's level at each sample (T,), or at all of them (1,).
-        silent: (T,), the samples that are known to have no noise.
-        seed: That of the probes.
-    """
-    length = len(x)
-    probes = _probes(length, spectrum, seed) * levels * ~silent
-    batch, found, kept = torch.cat([x[None], x + _PROBE_STEP * probes]), [], []
-    for transform in _transforms():
-        c, shapes = transform.forward(batch)
-        noise = transform.noise_power(spectrum, levels, shapes)
-        share = torch.div(transform.factor**2 * noise, abs_squared(c)).clamp_(max=1).square_()
-        share[:, -shapes[-1][1] :] = 0  # The scaling row is kept.
-        found.append(transform.inverse(c * share, shapes, length) * ~silent)
-        kept.append((transform, c, noise))
-    pilot = batch - _mix(torch.stack(found), probes)
-    for transform, c, noise in kept:
-        estimate, shapes = transform.forward(pilot)
-        share = torch.div(noise, abs_squared(estimate).add_(noise))
-        found.append(transform.inverse(c.mul_(share), shapes, length) * ~silent)
-    return _mix(torch.stack(found), probes)[0]
+
+def _probed(x: Tensor, noise: BlockNoise, seed: int) -> tuple[Tensor, np.ndarray, np.ndarray]:
+    """Return the noise (T,) in `x` (T,), and the weights (5,) and (10,) of the two mixes."""
+    probes = _probes(len(x), noise.spectrum, seed) * noise.levels * noise.sounding
+    batch = torch.cat([x[None], x + _PROBE_STEP * probes])
+    pairs = [(transform, transform.forward(batch)) for transform in _transforms()]
+    found = [transform.noise_in(bands, noise) for transform, bands in pairs]
+    mixed, first = _mix(torch.stack(found), probes)
+    pilot = batch - mixed
+    found += [transform.noise_in(bands, noise, pilot) for transform, bands in pairs]
+    mixed, second = _mix(torch.stack(found), probes)
+    return mixed[0], first, second
+
+
+def _with_weights(x: Tensor, noise: BlockNoise, first: np.ndarray, second: np.ndarray) -> Tensor:
+    """Return the noise (T,) in `x` (T,), given the weights (5,) and (10,) of the two mixes."""
+    transforms, n = _transforms(), len(first)
+    # Most weights are 0, and a result that has no weight is not computed.
+    thresholded, filtered = np.flatnonzero(first + second[:n]), np.flatnonzero(second[n:])
+    bands = {k: transforms[k].forward(x[None]) for k in {*thresholded, *filtered}}
+    pilot, total = x[None].clone(), torch.zeros_like(x[None])
+    for k in thresholded:
+        found = transforms[k].noise_in(bands[k], noise)
+        pilot.sub_(found, alpha=first[k])
+        total.add_(found, alpha=second[k])
+    for k in filtered:
+        total.add_(transforms[k].noise_in(bands[k], noise, pilot), alpha=second[n + k])
+    return total[0]
+
+
+def _liveliest_part(x: Tensor, noise: BlockNoise) -> slice:
+    """Return the excerpt of `x` (T,) with the most signal, as any weights suit pure noise."""
+    step = _EXCERPT // _EXCERPT_STEPS
+    sizes = x.unfold(0, step, step).std(1) * noise.sounding.unfold(0, step, step).mean(1)
+    start = int(sizes.unfold(0, _EXCERPT_STEPS, 1).sum(1).argmax()) * step
+    return slice(start, start + _EXCERPT)
 
 
 def _power_between(spectrum: np.ndarray, edges: np.ndarray) -> np.ndarray:
@@ -121,8 +167,8 @@ def _probes(length: int, spectrum: np.ndarray, seed: int) -> Tensor:
     return torch.from_numpy(np.fft.irfft(magnitudes * np.exp(1j * phases), length)).float()
 
 
-def _mix(found: Tensor, probes: Tensor) -> Tensor:
-    """Return the mix (1 + count, T) of the k estimates of the noise that has the least SURE.
+def _mix(found: Tensor, probes: Tensor) -> tuple[Tensor, np.ndarray]:
+    """Return the mix (1 + count, T) of k estimates with the least SURE, and its weights (k,).
 
     `found` (k, 1 + count, T) has each estimate for the block, and for the block with each of the
     `probes` (count, T). For the estimates r and the true noise n, the error of the weights w is
@@ -132,8 +178,11 @@ def _mix(found: Tensor, probes: Tensor) -> Tensor:
     followed = (changes @ probes.flatten().double()).numpy() / (_PROBE_STEP * len(probes))
     gram = (own @ own.T).numpy()
     if not (energy := np.trace(gram) / len(gram)):
-        return found[0]
+        return found[0], np.zeros(len(found))
     root = np.linalg.cholesky(gram / energy + _RIDGE * np.eye(len(gram)))
     weights = scipy.optimize.nnls(root.T, np.linalg.solve(root, followed / energy))[0]
-    weights /= max(weights.sum(), 1)  # More than all that was found cannot be noise.
-    return torch.einsum("k,kbt->bt", torch.from_numpy(weights).float(), found)
+    power = torch.fft.rfft(probes[0].double()).abs().square()
+    scatter = float(power.norm() / (power.sum() + 1e-300))  # That of the noise's energy, relative.
+    # A sum above 1 is scaled down too, since no more than all that was found can be noise.
+    weights /= max(weights.sum(), 1 / (1 + _DEVIATIONS * scatter))
+    return torch.einsum("k,kbt->bt", torch.from_numpy(weights).float(), found), weights

@@ -1,0 +1,1 @@
+"""The pretrained `NoiseSuppressor`: its features, its network and its weights."""
