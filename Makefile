@@ -12,7 +12,8 @@ SAME_IN_ALL_BUILDS := engine/test_native.py layers/test_signatures.py \
 	layers/test_stacks.py devices
 # These run whole programs on layers that the other tests check, and take long.
 PROGRAMS := examples export released/test_examples.py released/format_2/test_examples.py \
-	released/format_3/test_examples.py released/format_4/test_programs.py test_denoise.py \
+	released/format_3/test_examples.py released/format_4/test_programs.py test_denoise.py test_denoise_recordings.py \
+	test_command.py test_suppressor.py \
 	test_docs.py test_plot.py test_sklearn.py test_sklearn_inputs.py \
 	layers/test_lightning.py operator/test_live.py
 # The compilers see the same operator with every build of the kernel, so only the torch backend repeats these.

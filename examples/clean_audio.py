@@ -11,6 +11,7 @@ import sys
 from collections.abc import Iterator
 from pathlib import Path
 
+import numpy as np
 import soundfile
 import torch
 import torch.nn.functional as F
@@ -18,18 +19,18 @@ from torch import Tensor, nn
 from tqdm import tqdm
 
 from torchcwt import CWT, ICWT, Morlet, Shrinkage, functional
+from torchcwt._audio import audio_files
 
 from .common import files, recordings
 from .common.text import InputError
 
 _BLOCK = 2**16  # So many samples are read at once.
-# `denoise` gets so many blocks at a time, and these pieces overlap by so many samples.
-_BLOCKS_IN_PIECE, _OVERLAP = 16, 4096
+# `denoise` gets this many blocks at a time, with this many samples more on each side.
+_BLOCKS_IN_PIECE, _MARGIN = 16, 8192
 _USUAL_STRENGTH = 2.0
 _SILENT_RUN = 32  # So many equal samples in a row count as digital silence.
 _NO_NOISE = 1e-4  # Noise below this fraction of the signal's level counts as none.
 _EMPTY_ROW = 0.1  # A row with less than this fraction of the noise's level is reported as empty.
-_MAX_WAV_BYTES = 2**32 - 2**20  # A plain WAV cannot be larger.
 
 
 def cleaned_blocks(
@@ -72,22 +73,16 @@ def cleaned_blocks(
 
 def _denoised(source: soundfile.SoundFile, noises: list[Tensor | float | None]) -> Iterator[Tensor]:
     """Yield cross-faded pieces (channels, samples), given each channel's argument `noise`."""
-    noisy = earlier = torch.empty(source.channels, 0)
-    while True:
-        blocks = [_read(source, _BLOCK) for _ in range(_BLOCKS_IN_PIECE)]
-        if source.frames - source.tell() < _BLOCK:  # A short rest could not tell its own noise.
-            blocks.append(_read(source, _BLOCK))
-        noisy, size = torch.cat([noisy, *blocks], -1), earlier.shape[-1]
-        if not noisy.isfinite().all():
+
+    def clean(noisy: np.ndarray) -> np.ndarray:
+        if not np.isfinite(noisy).all():
             raise InputError(f"{source.name} has samples that are not finite; fill them in")
         pairs = zip(noisy, noises, strict=True)
-        cleaned = torch.stack([functional.denoise(x, noise=noise) for x, noise in pairs])
-        cleaned[:, :size] = earlier.lerp(cleaned[:, :size], torch.linspace(0, 1, size))
-        if blocks[-1].shape[-1] < _BLOCK:
-            yield cleaned
-            return
-        yield cleaned[:, :-_OVERLAP]
-        noisy, earlier = noisy[:, -_OVERLAP:], cleaned[:, -_OVERLAP:]
+        return np.stack([functional.denoise(x, noise=noise) for x, noise in pairs])
+
+    sizes = _BLOCKS_IN_PIECE * _BLOCK, _MARGIN
+    for _, cleaned in audio_files.in_pieces(lambda n: _read(source, n).numpy(), clean, *sizes):
+        yield torch.from_numpy(cleaned)
 
 
 def _first_sound(source: soundfile.SoundFile, size: int) -> list[Tensor]:
@@ -146,33 +141,26 @@ def main(argv: list[str] | None = None) -> None:
     )
     args = parser.parse_args(argv)
     files.check_output(args.output, args.input)
-    kind = args.output.suffix[1:].upper()
-    if kind not in soundfile.available_formats() or not soundfile.default_subtype(kind):
+    if not audio_files.format_of(args.output):
         raise InputError(f"the output {args.output} has no audio format; end it in .wav or .flac")
     if args.strength is not None and not 0 < args.strength < math.inf:
         raise InputError(f"--strength {args.strength:g} is not valid; give a number above 0")
     if args.noise_seconds is not None and not 0 < args.noise_seconds <= 10:
         raise InputError(f"--noise-seconds {args.noise_seconds:g} is not valid; give 0 to 10")
 
-    with recordings.open_audio(args.input) as source, files.replacing(args.output) as partial:
-        subtype = source.subtype if soundfile.check_format(kind, source.subtype) else None
-        if subtype and not subtype.startswith(("PCM", "FLOAT", "DOUBLE")):
-            subtype = None
-        if kind == "WAV" and source.frames * source.channels * 8 > _MAX_WAV_BYTES:
-            kind = "RF64"
+    with recordings.open_audio(args.input) as source:
         print(f"read {args.input.name}: {source.channels} channel(s) at {source.samplerate} Hz")
-        layout = source.samplerate, source.channels, subtype
         with (
-            soundfile.SoundFile(partial, "w", *layout, format=kind) as sink,
+            audio_files.writing(args.output, source) as write,
             tqdm(total=source.frames, unit=" samples", unit_scale=True) as progress,
         ):
             for block in cleaned_blocks(source, args.strength, args.noise_seconds):
-                sink.write(block.T.numpy())
+                write(block.numpy())
                 progress.update(block.shape[-1])
     print(f"wrote {args.output}")
 
 
 if __name__ == "__main__":
-    # Exiting by an exception lets `files.replacing` remove the partial file.
+    # Exiting by an exception removes the partial file.
     signal.signal(signal.SIGTERM, lambda *_: sys.exit(143))
     files.run(main)

@@ -1,18 +1,19 @@
 """Running a command, and writing its results so that a failure leaves nothing half done."""
 
-import os
 import sys
-import tempfile
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
 import soundfile
 
+from torchcwt._audio.audio_files import replacing
+
 from .recordings import read_recording
 from .sampling import Wishes
 from .text import InputError
+
+__all__ = ["check_output", "read_signal", "replacing", "run"]
 
 
 def run(main: Callable[[], None]) -> None:
@@ -24,15 +25,6 @@ def run(main: Callable[[], None]) -> None:
     except KeyboardInterrupt:
         print("interrupted", file=sys.stderr)
         sys.exit(130)
-
-
-@contextmanager
-def replacing(path: Path) -> Iterator[Path]:
-    """Yield a temporary path, whose file replaces `path` only if the `with` block succeeds."""
-    path.parent.mkdir(parents=True, exist_ok=True)
-    with tempfile.TemporaryDirectory(prefix=f".{path.name}.", dir=path.parent) as folder:
-        yield Path(folder, path.name)
-        os.replace(Path(folder, path.name), path)
 
 
 def check_output(output: Path, *inputs: Path | None) -> None:

@@ -1,0 +1,1 @@
+"""The command `torchcwt clean`. This needs soundfile and tqdm: the `audio` extra."""
