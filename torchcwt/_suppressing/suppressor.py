@@ -115,7 +115,8 @@ class NoiseSuppressor(nn.Module):
         return cleaned.reshape(x.shape).to(x.dtype if x.is_floating_point() else cleaned.dtype)
 
     def extra_repr(self) -> str:
-        return f"sample_rate={self.sample_rate}, max_attenuation={self.max_attenuation}"
+        options = {"sample_rate": self.sample_rate, "max_attenuation": self.max_attenuation}
+        return ", ".join(f"{name}={v:g}" for name, v in options.items() if v is not None)
 
     def _background(self, x: Tensor) -> Tensor:
         """Return what is to be subtracted (batch, T) from `x` (batch, T)."""
