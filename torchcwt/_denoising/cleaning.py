@@ -34,7 +34,7 @@ class Recording:
 
     @cached_property
     def parts(self) -> tuple[lines.Lines, NoiseModel, "Recording | None"]:
-        """Its lines, the model of the rest, and the low band of the rest if it is long enough."""
+        """Return its lines, the model of the rest, and the low band of a long enough rest."""
         rest, silent = self.samples.copy(), gaps.find_silence(self.samples)
         if self.hum:
             lines.subtract_hum(rest, silent, self.hum)
@@ -45,7 +45,7 @@ class Recording:
         return found, NoiseModel.recorded(rest), low
 
     @cached_property
-    def comes_in_swings(self) -> bool:
+    def has_heavy_tails(self) -> bool:
         return low_band.has_heavy_tails(self.samples)
 
 
@@ -121,7 +121,9 @@ def _subtract_broadband(
         # Beside silence, the background would pass for an event, so the silence is cut out.
         sounding = ~silent if silent.any() else slice(None)
         x[sounding] = noise(torch.from_numpy(x[sounding])).numpy()
-        return progress.add(len(x)) if progress else None
+        if progress:
+            progress.add(len(x))
+        return
     model, low_noise = noise.parts[1:] if isinstance(noise, Recording) else (noise, None)
     has_low_band = low_noise is not None and len(x) >= _MIN_LOW_SAMPLES * low_band.FACTOR
     low = low_band.decimated(x) if has_low_band else None
@@ -134,7 +136,7 @@ def _subtract_broadband(
     if low is not None and low_noise is not None and model.levels.any():
         low_silent = np.logical_and.reduceat(silent, range(0, len(x), low_band.FACTOR))
         _subtract_lines(low, low_silent, low_noise, None)
-        if low_noise.comes_in_swings:
+        if low_noise.has_heavy_tails:
             low_band.subtract_drift(low, low_silent, low_noise.parts[1])
         _subtract_broadband(low, low_silent, low_noise)
         low_band.replace(x, low, silent)

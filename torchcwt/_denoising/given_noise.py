@@ -1,7 +1,7 @@
 """Reading the argument `noise` of `functional.denoise`, mostly levels or recordings.
 
-All signals here are real, with time on the last axis. Complex ones have their two parts on the
-axis before it.
+Signals have time on the last axis. A complex signal is cleaned as two real ones, so each of its
+parts gets a noise of its own.
 """
 
 import math

@@ -60,8 +60,8 @@ def has_heavy_tails(noise: np.ndarray) -> bool:
 def subtract_drift(low: np.ndarray, silent: np.ndarray, noise: NoiseModel) -> None:
     """Remove from `low`, in place, the frequencies at which it is hardly stronger than `noise`.
 
-    This spectral subtraction is for a noise with heavy tails, whose swings thresholds would keep as
-    events. On Gaussian noise it is several decibels worse than they are.
+    This spectral subtraction is for a noise with heavy tails, whose large values thresholds would
+    keep as events. On Gaussian noise it is several decibels worse than they are.
     """
 
     def find(block: np.ndarray, part: slice) -> np.ndarray:

@@ -111,7 +111,7 @@ def find_noise(x: Tensor, noise: BlockNoise, seed: int) -> Tensor:
     """Return the noise (T,) in the float32 block `x` (T,). `seed` is that of the probes."""
     if len(x) < _MIN_LENGTH_FOR_EXCERPT:
         return _probed(x, noise, seed)[0]
-    part, noise = _liveliest_part(x, noise), noise._replace(exact=False)
+    part, noise = _strongest_excerpt(x, noise), noise._replace(exact=False)
     return _with_weights(x, noise, *_probed(x[part], noise.during(part), seed)[1:])
 
 
@@ -144,7 +144,7 @@ def _with_weights(x: Tensor, noise: BlockNoise, first: np.ndarray, second: np.nd
     return total[0]
 
 
-def _liveliest_part(x: Tensor, noise: BlockNoise) -> slice:
+def _strongest_excerpt(x: Tensor, noise: BlockNoise) -> slice:
     """Return the excerpt of `x` (T,) with the most signal, as any weights suit pure noise."""
     step = _EXCERPT // _EXCERPT_STEPS
     sizes = x.unfold(0, step, step).std(1) * noise.sounding.unfold(0, step, step).mean(1)

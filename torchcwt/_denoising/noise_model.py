@@ -36,8 +36,8 @@ _SCATTER, _DEVIATIONS = 0.8, 2.0
 _MEDIAN_MAGNITUDE = math.sqrt(math.log(2))
 _QUARTILE_OF_STEPS = NormalDist(sigma=math.sqrt(2)).inv_cdf(0.625)
 _STEPS_PER_VALUE = 5  # That quartile scatters as the median of this many times fewer values does.
-_EXCERPT = 2**15  # This many samples tell where a low-pass filter has ended the noise.
-# Above that end the level is below the first share of the noise's, and up to it above the second.
+_EXCERPT = 2**15  # This many samples stand for a long signal, as in the search for a low-pass.
+# Above a low-pass the level is below the first share of the noise's, and up to it above the second.
 _EMPTY_LEVEL, _FULL_LEVEL = 0.1, 0.7
 # A burst above this multiple of the level is left out, since it would fill the long wavelets.
 _MAX_CREST = 300
@@ -126,7 +126,7 @@ def welch(x: np.ndarray, size: int, padding: int = 1) -> np.ndarray:
     return np.asarray(sum(abs(spectrum) ** 2 for spectrum in spectra)) / len(starts)
 
 
-def spectrogram(x: np.ndarray, silent: np.ndarray, size: int) -> np.ndarray:
+def _spectrogram(x: np.ndarray, silent: np.ndarray, size: int) -> np.ndarray:
     """Return the magnitudes (..., frames, size // 2 + 1) of `x` (..., T) outside any silence."""
     if x.shape[-1] < size:
         return np.empty((*x.shape[:-1], 0, size // 2 + 1))
@@ -159,7 +159,7 @@ def _levels(x: np.ndarray, silent: np.ndarray, top: float) -> np.ndarray:
     x, found, counts = (x - x[:, :1]) / np.where(peaks, peaks, 1)[:, None], [], []
     for size in _WINDOWS:
         # The first two bins hold the offset and any trend.
-        magnitudes = spectrogram(x, silent, size)[..., 2 : math.ceil(top * size)]
+        magnitudes = _spectrogram(x, silent, size)[..., 2 : math.ceil(top * size)]
         if (count := magnitudes[0].size) >= _MIN_VALUES:
             n_bands = min(_BANDS, magnitudes.shape[2], count // _MIN_VALUES)
             for band in np.array_split(magnitudes, n_bands, 2):
@@ -190,7 +190,7 @@ def _low_pass(x: np.ndarray, silent: np.ndarray) -> tuple[np.ndarray, float]:
     if not (peak := np.ptp(some)):
         return white
     some = (some - np.median(some)) / peak
-    magnitudes = spectrogram(some, excerpt(silent), size)
+    magnitudes = _spectrogram(some, excerpt(silent), size)
     if len(magnitudes) < _BANDS:
         return white
     levels = np.median(magnitudes, 0) / _MEDIAN_MAGNITUDE
